@@ -1,0 +1,1 @@
+//! The LocalBolt protocol for Waypost.

@@ -1,0 +1,1 @@
+//! Supervised rooms, durable logs and clustering for Waypost.
