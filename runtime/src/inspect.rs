@@ -1,0 +1,81 @@
+//! What an operator can see of a running node, and do to it.
+
+use std::cmp::Reverse;
+use std::net::SocketAddr;
+
+use serde::Serialize;
+
+use crate::{Close, Runtime};
+
+/// An active room, as this node sees it.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct RoomReport {
+    /// The room's kind.
+    pub kind: &'static str,
+    /// The room's key, which a peer chose.
+    pub key: String,
+    /// The node that runs the room, if any does just now.
+    pub owner: Option<String>,
+    /// Messages and requests from this node since the room became active here.
+    pub messages: u64,
+    /// How many members it has on this node.
+    pub member_count: usize,
+    /// The first hundred of them.
+    pub members: Vec<ConnectionReport>,
+}
+
+/// A connection to this node.
+#[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
+pub struct ConnectionReport {
+    /// What [`Runtime::disconnect`] takes.
+    pub id: u64,
+    /// The client's address.
+    pub address: SocketAddr,
+}
+
+impl Runtime {
+    /// Up to `limit` active rooms, those with the most messages first.
+    pub fn busiest_rooms(&self, limit: usize) -> Vec<RoomReport> {
+        let mut cells = self.core.rooms.cells();
+        cells.sort_by_cached_key(|cell| Reverse(cell.received()));
+        let reports = cells.iter().take(limit).map(|cell| {
+            let ports = cell.ports();
+            let members =
+                ports.iter().map(|port| ConnectionReport { id: port.permit.id, address: port.address });
+            RoomReport {
+                kind: cell.kind.spec.name,
+                key: cell.id.key().to_owned(),
+                owner: self.core.placement.route(cell.id.shard()).map(|route| route.owner.to_string()),
+                messages: cell.received(),
+                member_count: ports.len(),
+                members: members.take(100).collect(),
+            }
+        });
+        reports.collect()
+    }
+
+    /// Closes one connection with 1008. Returns whether it was there.
+    pub fn disconnect(&self, id: u64) -> bool {
+        self.core
+            .sessions
+            .find(id)
+            .map(|port| port.close(Close::new(Close::POLICY, "closed_by_operator")))
+            .is_some()
+    }
+
+    /// Brings the gauges that are only sampled up to date, and renders every metric.
+    pub fn render_metrics(&self) -> String {
+        let depths: Vec<_> = self.core.rooms.cells().iter().map(|cell| cell.mailbox_depth() as i64).collect();
+        let gauge = |name, help, value| self.metrics().gauge(name, help, &[]).set(value);
+        gauge("mailbox_depth", "Events waiting in all rooms' mailboxes", depths.iter().sum());
+        gauge(
+            "mailbox_depth_max",
+            "Events waiting in the fullest mailbox",
+            depths.iter().copied().max().unwrap_or(0),
+        );
+        gauge("ready", "1 if the node can take clients", self.problems().is_empty().into());
+        self.metrics().render()
+    }
+}

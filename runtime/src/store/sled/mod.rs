@@ -1,0 +1,243 @@
+//! The single-node store.
+
+mod directory;
+mod keys;
+mod writer;
+
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use bytes::Bytes;
+use bytesize::ByteSize;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::sync::oneshot;
+
+use self::directory::Directory;
+use self::writer::{Change, Condition, Job, Writer};
+use super::{Batch, KeyValueStore, LogId, LogStore, Pending, StoreError, Stored};
+
+/// Logs and values in a data directory, on sled. A write ends only once it is synced to disk.
+pub struct SledStore {
+    db: sled::Db,
+    condition: Arc<Mutex<Condition>>,
+    /// Unbounded, but each room has one append in flight and other callers await their writes.
+    jobs: Option<mpsc::Sender<Job>>,
+    writer: Option<JoinHandle<()>>,
+}
+
+/// The `[store]` settings.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct StoreSettings {
+    /// sled's page cache.
+    pub cache_size: ByteSize,
+    /// The most live data to hold. The files are larger by sled's overhead.
+    pub max_size: ByteSize,
+    /// Writes are refused while the disk has less than this free.
+    pub min_free_disk: ByteSize,
+    /// Acknowledges writes without fsync. They survive a crash of the node but not a power cut.
+    pub unsafe_skip_fsync: bool,
+}
+
+impl Default for StoreSettings {
+    fn default() -> Self {
+        Self {
+            cache_size: ByteSize::mib(16),
+            max_size: ByteSize::gib(64),
+            min_free_disk: ByteSize::mib(16),
+            unsafe_skip_fsync: false,
+        }
+    }
+}
+
+impl SledStore {
+    /// Opens the store in `data_dir`, creating it if need be, and locks the directory until dropped.
+    pub fn open(data_dir: &Path, settings: &StoreSettings) -> Result<Arc<Self>, StoreError> {
+        let directory = Directory::open(data_dir)?;
+        let db = open_sled(&directory.sled(), settings)?;
+        let condition = Arc::<Mutex<Condition>>::default();
+        let writer = Writer::new(db.clone(), directory, settings.clone(), condition.clone())?;
+        let (jobs, queue) = mpsc::channel();
+        let writer = thread::Builder::new().name("waypost-store".into()).spawn(move || writer.run(&queue))?;
+        Ok(Arc::new(Self { db, condition, jobs: Some(jobs), writer: Some(writer) }))
+    }
+
+    fn submit(&self, change: Change) -> BoxFuture<'static, Result<(), StoreError>> {
+        let (done, outcome) = oneshot::channel();
+        if let Some(jobs) = &self.jobs {
+            let _ = jobs.send(Job { change, done });
+        }
+        outcome
+            .map(|outcome| outcome.unwrap_or_else(|_| Err(StoreError::Failed("its writer has ended".into()))))
+            .boxed()
+    }
+
+    /// Reads may wait for the disk or for a batch, so they stay off the workers.
+    fn query<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&sled::Db) -> Result<T, StoreError> + Send + 'static,
+    ) -> Pending<'static, T> {
+        let db = self.db.clone();
+        let answer = tokio::task::spawn_blocking(move || query(&db));
+        answer.map(|answer| answer.unwrap_or_else(|error| Err(StoreError::Failed(error.to_string())))).boxed()
+    }
+}
+
+impl LogStore for SledStore {
+    fn last(&self, log: LogId) -> Pending<'_, Option<Stored>> {
+        let through = self.condition.lock().unsynced_from.get(&log).map_or(u64::MAX, |first| first - 1);
+        self.query(move |db| {
+            let Some(key) = db.range(keys::records(log, 0, through)).keys().next_back() else {
+                return Ok(None);
+            };
+            let (_, position, _) = keys::parse_piece(&key?)?;
+            Ok(read_records(db, log, position, position, 1)?.pop())
+        })
+    }
+
+    // One process has the directory and one actor has the room, so there is no rival to fence.
+    fn append(&self, log: LogId, prev: u64, record: Bytes) -> Pending<'_, u64> {
+        let position = prev + 1;
+        self.submit(Change::Append { log, position, record }).map(move |done| done.map(|()| position)).boxed()
+    }
+
+    fn read(&self, log: LogId, after: u64, through: u64, max_bytes: usize) -> Pending<'_, Vec<Stored>> {
+        self.query(move |db| read_records(db, log, after + 1, through, max_bytes))
+    }
+
+    fn purge(&self, log: LogId, through: u64) -> Pending<'_, ()> {
+        Box::pin(async move {
+            loop {
+                let removals = self.query(move |db| oldest_keys(db, log, through)).await?;
+                if removals.is_empty() {
+                    return Ok(());
+                }
+                self.submit(Change::Keys(removals.into_iter().map(|key| (key, None)).collect())).await?;
+            }
+        })
+    }
+
+    fn list(&self, shard: u8) -> Pending<'_, Vec<LogId>> {
+        self.query(move |db| {
+            let (mut logs, prefix) = (Vec::new(), [b'l', shard]);
+            let mut after = prefix.to_vec();
+            while let Some((key, _)) = db.get_gt(&after)?.filter(|(key, _)| key.starts_with(&prefix)) {
+                let (log, ..) = keys::parse_piece(&key)?;
+                logs.push(log);
+                after = keys::piece(log, u64::MAX, u32::MAX).to_vec();
+            }
+            Ok(logs)
+        })
+    }
+
+    fn problem(&self) -> Option<String> {
+        self.condition.lock().problem.as_ref().map(StoreError::to_string)
+    }
+}
+
+impl KeyValueStore for SledStore {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, StoreError> {
+        Ok(self.db.get(keys::value(key))?.map(|value| Bytes::copy_from_slice(&value)))
+    }
+
+    fn scan(&self, prefix: &[u8], from: &[u8], limit: usize) -> Result<Vec<(Bytes, Bytes)>, StoreError> {
+        let (wanted, mut pairs) = (keys::value(prefix), Vec::new());
+        for pair in self.db.range(keys::value(from.max(prefix))..).take(limit) {
+            let (key, value) = pair?;
+            if !key.starts_with(&wanted) {
+                break;
+            }
+            pairs.push((Bytes::copy_from_slice(&key[1..]), Bytes::copy_from_slice(&value)));
+        }
+        Ok(pairs)
+    }
+
+    fn write(&self, batch: Batch) -> BoxFuture<'static, Result<(), StoreError>> {
+        let changes = batch.into_changes().into_iter().map(|(key, value)| (keys::value(&key), value));
+        self.submit(Change::Keys(changes.collect()))
+    }
+}
+
+impl Drop for SledStore {
+    fn drop(&mut self) {
+        self.jobs = None;
+        if let Some(writer) = self.writer.take() {
+            let _ = writer.join();
+        }
+    }
+}
+
+impl From<sled::Error> for StoreError {
+    fn from(error: sled::Error) -> Self {
+        match error {
+            sled::Error::Io(error) => error.into(),
+            other => Self::Damaged(other.to_string()),
+        }
+    }
+}
+
+fn open_sled(path: &Path, settings: &StoreSettings) -> Result<sled::Db, StoreError> {
+    let config = sled::Config::new().path(path).cache_capacity(settings.cache_size.0);
+    let mut attempts = 0;
+    loop {
+        let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| config.open()));
+        match opened.map_err(|_| StoreError::Damaged(format!("sled cannot read {}", path.display())))? {
+            // The directory is ours, but sled's background threads keep its own lock a moment after a drop.
+            Err(sled::Error::Io(error)) if attempts < 500 && error.to_string().contains("acquire lock") => {
+                attempts += 1;
+                thread::sleep(Duration::from_millis(20));
+            }
+            Err(error) => return Err(StoreError::Damaged(format!("{}: {error}", path.display()))),
+            Ok(db) => return Ok(db),
+        }
+    }
+}
+
+fn read_records(
+    db: &sled::Db,
+    log: LogId,
+    first: u64,
+    last: u64,
+    max_bytes: usize,
+) -> Result<Vec<Stored>, StoreError> {
+    let (mut records, mut bytes) = (Vec::<(u64, Vec<u8>)>::new(), 0);
+    if first > last {
+        return Ok(Vec::new());
+    }
+    for pair in db.range(keys::records(log, first, last)) {
+        let (key, data) = pair?;
+        match (keys::parse_piece(&key)?, records.last_mut()) {
+            ((_, _, 0), _) if bytes >= max_bytes => break,
+            ((_, position, 0), _) => records.push((position, data.to_vec())),
+            ((_, position, piece), Some((current, record)))
+                if position == *current && record.len() == piece as usize * keys::PIECE_BYTES =>
+            {
+                record.extend_from_slice(&data);
+            }
+            ((_, position, _), _) => {
+                return Err(StoreError::Damaged(format!("record {position} lacks a piece")));
+            }
+        }
+        bytes += data.len();
+    }
+    Ok(records.into_iter().map(|(position, record)| (position, record.into())).collect())
+}
+
+/// The keys of a few whole records, so that a long purge does not hold up appends.
+fn oldest_keys(db: &sled::Db, log: LogId, through: u64) -> Result<Vec<Vec<u8>>, StoreError> {
+    let mut found = Vec::new();
+    for key in db.range(keys::records(log, 0, through)).keys() {
+        let key = key?;
+        if found.len() >= 512 && keys::parse_piece(&key)?.2 == 0 {
+            break;
+        }
+        found.push(key.to_vec());
+    }
+    Ok(found)
+}

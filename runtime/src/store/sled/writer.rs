@@ -1,0 +1,213 @@
+//! The one thread that writes to sled. Whatever queued up during a sync shares the next one.
+
+use std::collections::HashMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::time::Duration;
+
+use bytes::Bytes;
+use bytesize::ByteSize;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::directory::{Directory, Syncer};
+use super::{StoreSettings, keys};
+use crate::store::{LogId, StoreError};
+
+pub(super) struct Job {
+    pub(super) change: Change,
+    pub(super) done: oneshot::Sender<Result<(), StoreError>>,
+}
+
+pub(super) enum Change {
+    Append {
+        log: LogId,
+        position: u64,
+        record: Bytes,
+    },
+    /// Keys as sled has them; `None` removes one.
+    Keys(Vec<(Vec<u8>, Option<Vec<u8>>)>),
+}
+
+impl Change {
+    fn added_bytes(&self) -> u64 {
+        let bytes = match self {
+            Self::Append { record, .. } => record.len(),
+            Self::Keys(changes) => changes.iter().filter_map(|(_, value)| value.as_ref()).map(Vec::len).sum(),
+        };
+        bytes as u64
+    }
+}
+
+/// What readers need to know of the writer.
+#[derive(Default)]
+pub(super) struct Condition {
+    pub(super) problem: Option<StoreError>,
+    /// After a failed write sled may still show records that never reached the disk.
+    pub(super) unsynced_from: HashMap<LogId, u64>,
+}
+
+pub(super) struct Writer {
+    db: sled::Db,
+    syncer: Syncer,
+    settings: StoreSettings,
+    condition: Arc<Mutex<Condition>>,
+    commits: u64,
+    used_bytes: u64,
+    /// A failed sync may have dropped pages, so no later one can be believed.
+    broken: Option<StoreError>,
+    /// The size of the last write refused; the store counts as full until that would fit.
+    refused_bytes: u64,
+    directory: Directory,
+}
+
+impl Writer {
+    pub(super) fn new(
+        db: sled::Db,
+        directory: Directory,
+        settings: StoreSettings,
+        condition: Arc<Mutex<Condition>>,
+    ) -> Result<Self, StoreError> {
+        let totals = db.get(keys::TOTALS)?.unwrap_or_default();
+        let total = |index: usize| totals.as_chunks().0.get(index).copied().map_or(0, u64::from_be_bytes);
+        let (commits, used_bytes) = (total(0), total(1));
+        directory.check_commits(commits)?;
+        let syncer = Syncer::new(&directory)?;
+        Ok(Self {
+            db,
+            syncer,
+            settings,
+            condition,
+            commits,
+            used_bytes,
+            broken: None,
+            refused_bytes: 0,
+            directory,
+        })
+    }
+
+    pub(super) fn run(mut self, jobs: &Receiver<Job>) {
+        loop {
+            match jobs.recv_timeout(Duration::from_secs(1)) {
+                Ok(first) => self.commit(std::iter::once(first).chain(jobs.try_iter())),
+                Err(RecvTimeoutError::Timeout) => self.review_space(),
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    }
+
+    fn commit(&mut self, jobs: impl Iterator<Item = Job>) {
+        let free_bytes = self.directory.free_bytes();
+        let (mut changes, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
+        for Job { change, done } in jobs {
+            let added = change.added_bytes();
+            // Removals always go ahead: they are how room is made.
+            let refusal = self
+                .broken
+                .clone()
+                .or_else(|| self.shortage(bytes + added, free_bytes).filter(|_| added > 0));
+            if let Some(error) = refusal {
+                self.refused_bytes = added;
+                self.report(Some(error.clone()));
+                let _ = done.send(Err(error));
+                continue;
+            }
+            changes.push(change);
+            waiting.push(done);
+            bytes += added;
+            if bytes >= GROUP_BYTES || waiting.len() >= GROUP_JOBS {
+                break;
+            }
+        }
+        if changes.is_empty() {
+            return;
+        }
+
+        let outcome = catch_unwind(AssertUnwindSafe(|| self.write(&changes)))
+            .unwrap_or_else(|_| Err(StoreError::Failed("sled panicked while writing".into())));
+        if let Err(error) = &outcome {
+            self.condition.lock().unsynced_from.extend(changes.iter().filter_map(|change| match change {
+                Change::Append { log, position, .. } => Some((*log, *position)),
+                Change::Keys(_) => None,
+            }));
+            self.broken = Some(error.clone());
+            self.report(Some(error.clone()));
+        } else if self.refused_bytes > 0 {
+            self.review_space();
+        }
+        for done in waiting {
+            let _ = done.send(outcome.clone());
+        }
+    }
+
+    fn write(&mut self, changes: &[Change]) -> Result<(), StoreError> {
+        let mut batch = sled::Batch::default();
+        let mut sizes = HashMap::new();
+        for change in changes {
+            self.used_bytes += change.added_bytes();
+            match change {
+                Change::Append { log, position, record } => {
+                    for (index, piece) in (0..).zip(record.chunks(keys::PIECE_BYTES)) {
+                        batch.insert(&keys::piece(*log, *position, index)[..], piece);
+                    }
+                }
+                Change::Keys(changes) => {
+                    for (key, value) in changes {
+                        let replaced = match sizes.insert(key, value.as_ref().map_or(0, Vec::len)) {
+                            Some(size) => size,
+                            None => self.db.get(key)?.map_or(0, |old| old.len()),
+                        };
+                        self.used_bytes = self.used_bytes.saturating_sub(replaced as u64);
+                        match value {
+                            Some(value) => batch.insert(&key[..], &value[..]),
+                            None => batch.remove(&key[..]),
+                        }
+                    }
+                }
+            }
+        }
+        self.commits += 1;
+        batch.insert(keys::TOTALS, [self.commits.to_be_bytes(), self.used_bytes.to_be_bytes()].concat());
+        self.db.apply_batch(batch)?;
+        self.db.flush()?;
+        if !self.settings.unsafe_skip_fsync {
+            self.syncer.sync()?;
+            self.directory.note_commits(self.commits)?;
+        }
+        Ok(())
+    }
+
+    /// sled does not recover from a write that hits a full disk, so writes stop short of that.
+    fn shortage(&self, added: u64, free_bytes: u64) -> Option<StoreError> {
+        if self.used_bytes + added > self.settings.max_size.0 {
+            return Some(StoreError::Full(format!("store.max_size ({}) is reached", self.settings.max_size)));
+        }
+        let needed = self.settings.min_free_disk.0.saturating_add(added.saturating_mul(WRITE_AMPLIFICATION));
+        (free_bytes < needed)
+            .then(|| StoreError::Full(format!("the disk has under {} free", ByteSize(needed))))
+    }
+
+    fn review_space(&mut self) {
+        if self.broken.is_none() {
+            let shortage = self.shortage(self.refused_bytes, self.directory.free_bytes());
+            if shortage.is_none() {
+                self.refused_bytes = 0;
+            }
+            self.report(shortage);
+        }
+    }
+
+    fn report(&self, problem: Option<StoreError>) {
+        let before = std::mem::replace(&mut self.condition.lock().problem, problem.clone());
+        match (before, problem) {
+            (None, Some(error)) => tracing::error!(%error, "the store refuses writes"),
+            (Some(_), None) => tracing::info!("the store takes writes again"),
+            _ => {}
+        }
+    }
+}
+
+const GROUP_BYTES: u64 = 8 << 20;
+const GROUP_JOBS: usize = 8192;
+const WRITE_AMPLIFICATION: u64 = 4;
