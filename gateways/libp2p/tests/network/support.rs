@@ -1,0 +1,134 @@
+//! A node with its own runtime and sled store.
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use tempfile::TempDir;
+use waypost_libp2p::{NetworkConfig, WolfpackNode};
+use waypost_runtime::Runtime;
+use waypost_runtime::store::{SledStore, StoreSettings};
+use waypost_wolfpack::{
+    Device, DeviceConfig, DeviceInfo, Envelope, Event, JoinOutcome, PrefValue, State, VectorClock,
+};
+
+pub(crate) struct Node {
+    node: WolfpackNode,
+    runtime: Runtime,
+    store: Arc<SledStore>,
+    config: DeviceConfig,
+    network: NetworkConfig,
+    dir: TempDir,
+}
+
+impl Node {
+    pub(crate) async fn start() -> Self {
+        Self::with(|_, _| {}).await
+    }
+
+    /// Periodic repair is off unless `adjust` turns it on, so it cannot hide a missing push.
+    pub(crate) async fn with(adjust: impl FnOnce(&mut DeviceConfig, &mut NetworkConfig)) -> Self {
+        let (mut config, mut network) = (DeviceConfig::default(), NetworkConfig::default());
+        config.repair_interval = Duration::from_secs(3600);
+        adjust(&mut config, &mut network);
+        let dir = TempDir::new().unwrap();
+        Self::open(SledStore::open(dir.path(), &StoreSettings::default()).unwrap(), dir, config, network)
+            .await
+    }
+
+    async fn open(store: Arc<SledStore>, dir: TempDir, config: DeviceConfig, network: NetworkConfig) -> Self {
+        let runtime = Runtime::builder().workers(1).start(store.clone()).unwrap();
+        let keys = dir.path().join("wolfpack");
+        let node = WolfpackNode::start(&runtime, store.clone(), &keys, config.clone(), network.clone())
+            .await
+            .unwrap();
+        Self { node, runtime, store, config, network, dir }
+    }
+
+    pub(crate) async fn restart(self) -> Self {
+        let port: u16 = self.tcp().split('/').nth(4).unwrap().parse().unwrap();
+        drop(self.node);
+        self.runtime.shutdown().await;
+        eventually("the port is free", async || std::net::TcpListener::bind(("127.0.0.1", port)).is_ok())
+            .await;
+        Self::open(self.store, self.dir, self.config, self.network).await
+    }
+
+    pub(crate) fn endpoint(&self) -> &waypost_libp2p::Endpoint {
+        self.node.endpoint()
+    }
+
+    pub(crate) fn tcp(&self) -> String {
+        self.address("/tcp/")
+    }
+
+    pub(crate) fn quic(&self) -> String {
+        self.address("/quic-v1/")
+    }
+
+    fn address(&self, part: &str) -> String {
+        self.endpoint()
+            .addresses()
+            .iter()
+            .map(ToString::to_string)
+            .find(|address| address.contains(part))
+            .unwrap()
+    }
+
+    pub(crate) fn drops(&self, reason: &str) -> u64 {
+        self.runtime.metrics().counter("drops", "", &[("protocol", "wolfpack"), ("reason", reason)]).get()
+    }
+}
+
+impl Deref for Node {
+    type Target = Device;
+
+    fn deref(&self) -> &Device {
+        self.node.device()
+    }
+}
+
+pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !holds().await {
+        assert!(Instant::now() < deadline, "never saw that {what}");
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+pub(crate) async fn until_pending(node: &Node) -> DeviceInfo {
+    eventually("a joiner waits", async || node.pairing().pending().await.unwrap().is_some()).await;
+    node.pairing().pending().await.unwrap().unwrap()
+}
+
+pub(crate) async fn accept_next(node: &Node) {
+    let fingerprint = until_pending(node).await.public_key.fingerprint();
+    node.pairing().accept(Some(fingerprint)).await.unwrap();
+}
+
+pub(crate) async fn pair(initiator: &Node, joiner: &Node, address: &str) {
+    let code = initiator.pairing().initiate().await.unwrap();
+    let (outcome, ()) = tokio::join!(joiner.join(address, &code), accept_next(initiator));
+    assert_eq!(outcome, Ok(JoinOutcome::Accepted(initiator.info().clone())));
+}
+
+/// Waits until every node holds `events` events, and returns the state, which must be the same on all.
+pub(crate) async fn converge(nodes: &[&Node], events: u64) -> State {
+    eventually("all hold every event", async || nodes.iter().all(|node| node.progress().events == events))
+        .await;
+    let state = nodes[0].state().await.unwrap();
+    for node in nodes {
+        assert!(node.state().await.unwrap() == state && node.progress() == nodes[0].progress());
+    }
+    state
+}
+
+pub(crate) fn pref(key: &str, value: &str) -> Event {
+    Event::PrefSet { key: key.into(), value: PrefValue::Text(value.into()) }
+}
+
+pub(crate) fn authored(device: &str, counter: u64, event: &Event) -> Envelope {
+    let mut clock = VectorClock::default();
+    clock.raise(device, counter);
+    Envelope::new(device, clock, SystemTime::now(), event).unwrap()
+}
