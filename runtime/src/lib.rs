@@ -64,7 +64,7 @@ pub use self::message::{Close, Message};
 pub use self::metrics::{Counter, DroppedClient, Gauge, Metrics, Timer};
 pub use self::room::{LogFull, Presence, Replay, Room, RoomContext, RoomError, RoomKind, RoomUnavailable};
 pub use self::runtime::{Runtime, RuntimeBuilder};
-pub use self::session::{Endpoint, Gate, GateContext, LocalClient, Peer, Permit, Session};
+pub use self::session::{Endpoint, Gate, GateContext, LocalClient, Outlet, Peer, Permit, Session};
 pub use self::settings::{RuntimeSettings, Secret};
 pub use self::supervision::{Child, Restart, RoleReport, Supervisor};
 pub use self::wire::{Dial, WireReceiver, WireSender};

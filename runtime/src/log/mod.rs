@@ -1,5 +1,6 @@
 //! A room's durable log, on any [`LogStore`](crate::store::LogStore).
 
+mod lookup;
 mod open;
 mod reader;
 mod record;

@@ -137,6 +137,11 @@ impl Mark {
         self.seq
     }
 
+    /// What all earlier entries weigh, as [`RoomKind::max_log_bytes`](crate::RoomKind::max_log_bytes) counts.
+    pub fn offset(self) -> u64 {
+        self.offset
+    }
+
     pub(crate) fn past(self, entry: &StoredEntry) -> Self {
         Self { seq: self.seq.saturating_add(1), offset: self.offset.saturating_add(entry.weight()) }
     }

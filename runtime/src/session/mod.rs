@@ -2,6 +2,7 @@
 
 mod client;
 mod gate;
+mod outlet;
 mod port;
 
 use std::collections::HashMap;
@@ -17,6 +18,7 @@ use tokio::runtime::Handle;
 pub use self::client::LocalClient;
 pub(crate) use self::gate::Direct;
 pub use self::gate::{Endpoint, Gate, GateContext, Peer};
+pub use self::outlet::Outlet;
 pub(crate) use self::port::{Credit, Port, Signal};
 use crate::runtime::Core;
 use crate::{Close, Gauge, Message};

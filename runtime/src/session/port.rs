@@ -28,6 +28,8 @@ struct State {
     waker: Option<Waker>,
     signals: Vec<Signal>,
     replays: Option<Box<Replays>>,
+    /// Tasks that wait to send through an outlet.
+    senders: Vec<Waker>,
     ending: Ending,
 }
 
@@ -209,6 +211,23 @@ impl Port {
         .await
     }
 
+    /// Like [`has_room_for_replay`](Self::has_room_for_replay), for any number of tasks.
+    pub(super) async fn has_room_for_outlet(&self) -> bool {
+        tokio::task::consume_budget().await;
+        std::future::poll_fn(|cx| {
+            let mut state = self.state.lock();
+            let is_open = !matches!(state.ending, Ending::Closed(_));
+            if !is_open || state.outbox_bytes < REPLAY_BACKLOG_BYTES {
+                return Poll::Ready(is_open);
+            }
+            if !state.senders.iter().any(|known| known.will_wake(cx.waker())) {
+                state.senders.push(cx.waker().clone());
+            }
+            Poll::Pending
+        })
+        .await
+    }
+
     fn credit(&self) -> usize {
         self.permit.core.settings.sender_credit.0 as usize
     }
@@ -220,6 +239,7 @@ impl State {
     }
 
     fn wake_replay(&mut self) {
+        self.senders.drain(..).for_each(Waker::wake);
         self.replays.as_mut().and_then(|replays| replays.waker.take()).into_iter().for_each(Waker::wake);
     }
 
