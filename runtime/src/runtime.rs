@@ -57,6 +57,7 @@ pub(crate) struct Core {
     pub(crate) openings: Semaphore,
     supervisors: Mutex<BTreeMap<&'static str, Supervisor>>,
     serial: AtomicU64,
+    is_leaving: AtomicBool,
     is_draining: AtomicBool,
 }
 
@@ -132,6 +133,7 @@ impl RuntimeBuilder {
             openings: Semaphore::new(MAX_OPENINGS),
             supervisors: Mutex::new(supervisors),
             serial: AtomicU64::new(0),
+            is_leaving: AtomicBool::new(false),
             is_draining: AtomicBool::new(false),
             node,
             env,
@@ -255,8 +257,7 @@ impl Runtime {
 
     /// Why the node should get no new clients; empty if it is ready.
     pub fn problems(&self) -> Vec<String> {
-        let draining =
-            self.core.is_draining.load(Ordering::Relaxed).then(|| "the node is draining".to_owned());
+        let draining = self.core.is_leaving.load(Ordering::Relaxed).then(|| "the node is draining".to_owned());
         let abandoned = self.supervision().into_iter().filter(|role| role.abandoned > 0);
         let abandoned = abandoned.map(|role| format!("the {} {} keeps failing", role.protocol, role.role));
         [draining, self.core.logs.problem(), self.core.placement.problem()]
@@ -266,9 +267,15 @@ impl Runtime {
             .collect()
     }
 
+    /// Fails readiness for good while still taking clients, so that load balancers can move on first.
+    pub fn fail_readiness(&self) {
+        self.core.is_leaving.store(true, Ordering::Relaxed);
+    }
+
     /// Fails readiness, hands this node's rooms to the rest of its cluster, and closes every
     /// connection with 1012 once its messages are stored. Gives up after `timeout`.
     pub async fn drain(&self, timeout: Duration) {
+        self.fail_readiness();
         self.core.is_draining.store(true, Ordering::Relaxed);
         let close_all = async {
             self.core.placement.hand_over().await;

@@ -1,1 +1,25 @@
-//! The HTTP and WebSocket gateway of Waypost.
+//! The HTTP and WebSocket gateway of Waypost. It holds no protocol rule.
+//!
+//! - [`WebServer`] serves [`Routes`] to WebSocket clients, with an actor that owns each socket.
+//! - [`Dialer`] connects to WebSocket servers.
+//! - [`admin`] serves health checks, metrics and the operator's API.
+
+mod access;
+pub mod admin;
+mod admission;
+mod codec;
+mod connection;
+mod dial;
+mod handshake;
+mod routes;
+mod server;
+mod settings;
+mod stream;
+mod tls;
+
+pub use self::access::AccessSettings;
+pub use self::dial::Dialer;
+pub use self::routes::Routes;
+pub use self::server::{Serving, WebServer};
+pub use self::settings::{Network, WebSettings};
+pub use self::tls::TlsSettings;
