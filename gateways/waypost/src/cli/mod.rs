@@ -1,0 +1,129 @@
+//! The command line. Results go to standard output; progress and errors go to standard error.
+
+mod admin_client;
+#[cfg(feature = "webrtc")]
+mod bolt;
+mod config;
+#[cfg(feature = "lifeline")]
+mod lifeline;
+mod logging;
+#[cfg(feature = "webrtc")]
+mod openfile;
+#[cfg(feature = "peernet")]
+mod peernet;
+mod serve;
+#[cfg(feature = "wolfpack")]
+mod wolfpack;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use clap::{CommandFactory, Parser, Subcommand};
+use waypost::Config;
+
+/// Relay and rendezvous nodes for peer-to-peer protocols.
+///
+/// Flags override WAYPOST_* variables, which override the configuration file.
+#[derive(Parser)]
+#[command(name = "waypost", version)]
+pub(crate) struct Cli {
+    #[command(flatten)]
+    sources: Sources,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Args)]
+struct Sources {
+    /// The TOML configuration file
+    #[arg(long, global = true, env = "WAYPOST_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Where data is kept [default: ~/.local/share/waypost]
+    #[arg(long, global = true, env = "WAYPOST_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a node
+    Serve(Box<serve::Flags>),
+    /// Check or print the configuration
+    #[command(subcommand)]
+    Config(config::Command),
+    /// Send and receive files as a LocalBolt peer
+    #[cfg(feature = "webrtc")]
+    #[command(subcommand)]
+    Bolt(bolt::Command),
+    /// Join or export an OpenFile session
+    #[cfg(feature = "webrtc")]
+    #[command(subcommand)]
+    Openfile(openfile::Command),
+    /// Manage PeerNet keys, and call peers
+    #[cfg(feature = "peernet")]
+    #[command(subcommand)]
+    Peernet(peernet::Command),
+    /// Seal, open and carry Lifeline Mesh messages
+    #[cfg(feature = "lifeline")]
+    #[command(subcommand)]
+    Lifeline(lifeline::Command),
+    /// Pair and sync as a Wolfpack device
+    #[cfg(feature = "wolfpack")]
+    #[command(subcommand)]
+    Wolfpack(wolfpack::Command),
+    /// Print a completion script for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+impl Cli {
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let Self { sources, command } = self;
+        match command {
+            Command::Serve(flags) => serve::run(sources.load(|config| flags.apply(config))?).await,
+            Command::Config(command) => config::run(command, sources),
+            #[cfg(feature = "webrtc")]
+            Command::Bolt(command) => bolt::run(command, sources.load_for_command()?).await,
+            #[cfg(feature = "webrtc")]
+            Command::Openfile(command) => openfile::run(command, sources.load_for_command()?).await,
+            #[cfg(feature = "peernet")]
+            Command::Peernet(command) => peernet::run(command, sources.load_for_command()?).await,
+            #[cfg(feature = "lifeline")]
+            Command::Lifeline(command) => lifeline::run(command, sources.load_for_command()?).await,
+            #[cfg(feature = "wolfpack")]
+            Command::Wolfpack(command) => wolfpack::run(command, sources.load_for_command()?).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Self::command(), "waypost", &mut script);
+                print_result(String::from_utf8_lossy(&script).trim_end())
+            }
+        }
+    }
+}
+
+impl Sources {
+    fn load(self, flags: impl FnOnce(&mut Config)) -> anyhow::Result<Config> {
+        let variables = std::env::vars_os()
+            .filter_map(|(name, value)| name.into_string().ok().zip(value.into_string().ok()));
+        Ok(Config::load(self.config.as_deref(), variables, |config| {
+            config.data_dir = self.data_dir.or(config.data_dir.take());
+            flags(config);
+        })?)
+    }
+
+    #[allow(dead_code, reason = "every protocol may be compiled out")]
+    fn load_for_command(self) -> anyhow::Result<Config> {
+        let config = self.load(|_| {})?;
+        logging::start_for_command(&config.log);
+        Ok(config)
+    }
+}
+
+/// Like `println!`, but a reader that has gone, as `head` does, is no failure.
+fn print_result(text: impl std::fmt::Display) -> anyhow::Result<()> {
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,19 @@
+//! `waypost wolfpack`.
+
+use waypost::Config;
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {}
+
+/// This protocol's flags for `waypost serve`.
+#[derive(clap::Args)]
+#[group(id = "wolfpack")]
+pub(crate) struct ServeFlags {}
+
+impl ServeFlags {
+    pub(crate) fn apply(self, _config: &mut Config) {}
+}
+
+pub(crate) async fn run(command: Command, _config: Config) -> anyhow::Result<()> {
+    match command {}
+}

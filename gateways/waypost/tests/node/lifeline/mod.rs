@@ -1,0 +1,1 @@
+//! The lifeline protocol through the binary.

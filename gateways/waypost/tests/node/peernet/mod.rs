@@ -1,0 +1,1 @@
+//! The peernet protocol through the binary.

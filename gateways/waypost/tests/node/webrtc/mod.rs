@@ -1,0 +1,1 @@
+//! Bolt and OpenFile peers through the binary.

@@ -1,0 +1,1 @@
+//! The wolfpack protocol through the binary.
