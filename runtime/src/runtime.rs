@@ -257,7 +257,8 @@ impl Runtime {
 
     /// Why the node should get no new clients; empty if it is ready.
     pub fn problems(&self) -> Vec<String> {
-        let draining = self.core.is_leaving.load(Ordering::Relaxed).then(|| "the node is draining".to_owned());
+        let draining =
+            self.core.is_leaving.load(Ordering::Relaxed).then(|| "the node is draining".to_owned());
         let abandoned = self.supervision().into_iter().filter(|role| role.abandoned > 0);
         let abandoned = abandoned.map(|role| format!("the {} {} keeps failing", role.protocol, role.role));
         [draining, self.core.logs.problem(), self.core.placement.problem()]

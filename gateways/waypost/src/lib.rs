@@ -27,5 +27,5 @@ pub use waypost_web as web;
 pub use self::config::Config;
 pub use self::error::NodeError;
 pub use self::node::{Node, NodeBuilder};
-#[allow(unused_imports, reason = "empty when no protocol is compiled in")]
+#[allow(unused_imports, unreachable_pub, reason = "empty when no protocol is compiled in")]
 pub use self::protocols::exports::*;
