@@ -12,6 +12,8 @@ use super::admit::MAX_HOPS;
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RelaySettings {
+    /// Whether a node serves the relay.
+    pub enabled: bool,
     /// The name stamped as `relay.via`: up to 44 letters, digits and `+/=._:-`. Random if not set.
     pub id: Option<String>,
     /// The hop budget of a message that states none, from 1 to 8.
@@ -63,6 +65,7 @@ impl RelaySettings {
 impl Default for RelaySettings {
     fn default() -> Self {
         Self {
+            enabled: true,
             id: None,
             max_hops: 4,
             links: Vec::new(),
