@@ -2,35 +2,25 @@
 
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
 use crate::Error;
 
 /// A node's timeouts and limits. Start from [`Options::default`].
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Options {
     /// For a whole handshake, and a dialer's first pong. 10 s.
-    #[serde(with = "humantime_serde")]
     pub handshake_timeout: Duration,
     /// How long a call, send or ping waits. 5 s.
-    #[serde(with = "humantime_serde")]
     pub call_timeout: Duration,
     /// How long a handler may run before it is cancelled. 60 s.
-    #[serde(with = "humantime_serde")]
     pub handler_timeout: Duration,
     /// Between a pong and the next ping. 30 s.
-    #[serde(with = "humantime_serde")]
     pub ping_interval: Duration,
     /// How long a ping may go unanswered before the session is closed. 60 s.
-    #[serde(with = "humantime_serde")]
     pub pong_timeout: Duration,
     /// The least wait before dialing a peer again. 2.5 s: faster closes make an Elixir node drop every session.
-    #[serde(with = "humantime_serde")]
     pub redial_min: Duration,
     /// The most that the wait grows to. 30 s.
-    #[serde(with = "humantime_serde")]
     pub redial_max: Duration,
     /// Handlers that one peer may have running. 1,024.
     pub max_calls_per_peer: usize,

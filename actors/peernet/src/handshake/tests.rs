@@ -56,7 +56,7 @@ fn an_all_zero_ephemeral_key_is_refused() {
 
 #[test]
 #[ignore = "run by make conformance"]
-fn the_recorded_session_is_reproduced_byte_for_byte() {
+fn conformance_with_the_recorded_session_is_byte_for_byte() {
     let folder = std::env::var("WAYPOST_SHARED").expect("WAYPOST_SHARED names the folder of vectors");
     let file = std::fs::read(format!("{folder}/vectors/peernet/handshake.json")).unwrap();
     let vector: Value = serde_json::from_slice(&file).unwrap();

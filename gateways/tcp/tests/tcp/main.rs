@@ -2,10 +2,10 @@
 
 mod bad_input;
 mod calls;
+mod conformance;
 mod discovery;
-mod erlang;
 mod hub;
+mod interop;
 mod raw;
 mod sessions;
 mod support;
-mod vectors;
