@@ -1,17 +1,16 @@
-//! Server CPU and memory of PeerNet over loopback, against their budgets. Linux only.
-//!
-//! The server is a second copy of this program, so that `/proc` reports it alone.
+//! The CPU and memory that PeerNet costs `waypost serve` over loopback, against their budgets. Linux only.
 
 use std::error::Error;
-use std::io::{BufRead, BufReader, Read};
-use std::process::{Child, Command, ExitCode, Stdio};
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use waypost_peernet::{Access, Identity, PeerNet, Session, Term};
+use tempfile::TempDir;
+use waypost_peernet::{Identity, PeerNet, Session, Term};
 use waypost_runtime::{Runtime, store::MemoryStore};
 use waypost_tcp::Tcp;
+use waypost_testkit::NodeProcess;
 
 type Outcome<T> = Result<T, Box<dyn Error>>;
 
@@ -24,11 +23,10 @@ async fn main() -> Outcome<ExitCode> {
     if limit < SESSIONS as u64 + 100 {
         return Err(format!("{SESSIONS} sessions need more than the {limit} open files allowed").into());
     }
-    if std::env::args().any(|argument| argument == "--serve") {
-        return serve();
-    }
-    let server = Server::start()?;
-    let runtime = runtime(0)?;
+    let binary = std::env::args().nth(1).filter(|argument| !argument.starts_with('-'));
+    let server =
+        Server::start(&binary.ok_or("name a release build of waypost, as `make bench-peernet` does")?)?;
+    let runtime = Runtime::builder().workers(0).start(Arc::new(MemoryStore::default()))?;
     let clients: Vec<_> = (1..=SESSIONS).map(|index| node(&runtime, index)).collect::<Outcome<_>>()?;
     let server_key = identity(0).public_key();
     clients.iter().try_for_each(|client| client.trust_until_restart(server_key))?;
@@ -36,13 +34,13 @@ async fn main() -> Outcome<ExitCode> {
     println!("{:<38}{:>9}{:>20}{:>9}{:>8}", "server cost", "median", "range", "budget", "ratio");
 
     // First, while the server has no freed memory to reuse.
-    let before = server.resident_kib()?;
+    let before = server.process.memory_kib("RssAnon") as f64;
     let open = |index| async move {
         let session = connect(index).await?;
-        echo(&session, "echo", 64, 1, 1).await.map(|()| session)
+        echo(&session, 64, 1, 1).await.map(|()| session)
     };
     let sessions: Vec<_> = stream::iter(0..SESSIONS).map(open).buffer_unordered(32).try_collect().await?;
-    let idle = (server.resident_kib()? - before) / SESSIONS as f64;
+    let idle = (server.process.memory_kib("RssAnon") as f64 - before) / SESSIONS as f64;
     let mut within = report("idle session, KiB", vec![idle], Some(16.0));
     for session in sessions {
         session.ping().await?;
@@ -64,37 +62,21 @@ async fn main() -> Outcome<ExitCode> {
     }
 
     let session = connect(0).await?;
-    for (name, handle, size, count, in_flight, budget) in [
-        ("64-byte echo, 128 in flight, µs", "echo", 64, 200_000, 128, Some(6.0)),
-        ("the same, handler awaits, µs", "yielding_echo", 64, 200_000, 128, Some(6.0)),
-        ("64-byte echo, one at a time, µs", "echo", 64, 10_000, 1, None),
-        ("900 KiB echo, µs", "echo", 900 * 1024, 100, 1, Some(10_000.0)),
+    for (name, size, count, in_flight, budget) in [
+        ("64-byte echo, 128 in flight, µs", 64, 200_000, 128, Some(6.0)),
+        ("64-byte echo, one at a time, µs", 64, 10_000, 1, None),
+        ("900 KiB echo, µs", 900 * 1024, 100, 1, Some(10_000.0)),
     ] {
-        let costs =
-            server.cpu_micros_each(count, async |count| echo(&session, handle, size, count, in_flight).await);
+        let costs = server.cpu_micros_each(count, async |count| echo(&session, size, count, in_flight).await);
         within &= report(name, costs.await?, budget);
     }
     Ok(if within { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn serve() -> Outcome<ExitCode> {
-    let server = node(&runtime(1)?, 0)?;
-    (1..=SESSIONS).try_for_each(|index| server.trust_until_restart(identity(index).public_key()))?;
-    server.expose("echo", Access::trusted(), |_, args| async { args })?;
-    server.expose("yielding_echo", Access::trusted(), |_, args| async {
-        tokio::task::yield_now().await;
-        args
-    })?;
-    println!("{}", waypost_tcp::listen(&server, "127.0.0.1:0".parse()?)?);
-    // The parent's exit closes this pipe.
-    std::io::stdin().read_to_end(&mut Vec::new())?;
-    std::process::exit(0)
-}
-
-async fn echo(session: &Session, handle: &str, size: usize, count: usize, in_flight: usize) -> Outcome<()> {
+async fn echo(session: &Session, size: usize, count: usize, in_flight: usize) -> Outcome<()> {
     let payload = Term::binary(vec![7; size]);
     let mut replies =
-        stream::iter(0..count).map(|_| session.call(handle, payload.clone())).buffer_unordered(in_flight);
+        stream::iter(0..count).map(|_| session.call("echo", payload.clone())).buffer_unordered(in_flight);
     while let Some(reply) = replies.try_next().await? {
         if reply != payload {
             return Err("an echo came back changed".into());
@@ -113,10 +95,6 @@ fn report(name: &str, mut samples: Vec<f64>, budget: Option<f64>) -> bool {
     budget.is_none_or(|budget| median <= budget)
 }
 
-fn runtime(workers: usize) -> Outcome<Runtime> {
-    Ok(Runtime::builder().workers(workers).start(Arc::new(MemoryStore::default()))?)
-}
-
 fn node(runtime: &Runtime, index: usize) -> Outcome<PeerNet> {
     Ok(PeerNet::builder(identity(index), Tcp).start(runtime)?)
 }
@@ -128,16 +106,21 @@ fn identity(index: usize) -> Identity {
 }
 
 struct Server {
-    process: Child,
+    process: NodeProcess,
     address: String,
+    _data_dir: TempDir,
 }
 
 impl Server {
-    fn start() -> Outcome<Self> {
-        let mut command = Command::new(std::env::current_exe()?);
-        let mut process = command.arg("--serve").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
-        let output = BufReader::new(process.stdout.take().ok_or("no pipe")?);
-        Ok(Self { address: output.lines().next().ok_or("the server did not start")??, process })
+    fn start(binary: &str) -> Outcome<Self> {
+        let data_dir = tempfile::tempdir()?;
+        identity(0).save(&data_dir.path().join("peernet/identity.keys"))?;
+        let keys: Vec<_> = (1..=SESSIONS).map(|index| identity(index).public_key().to_string()).collect();
+        let config = data_dir.path().join("waypost.toml");
+        std::fs::write(&config, format!("workers = 1\n[peernet]\nlisten = '127.0.0.1:0'\ntrust = {keys:?}"))?;
+        let mut process =
+            NodeProcess::spawn(NodeProcess::command(binary, data_dir.path()).arg("--config").arg(config));
+        Ok(Self { address: process.wait_for("PeerNet on"), process, _data_dir: data_dir })
     }
 
     async fn cpu_micros_each(
@@ -158,11 +141,6 @@ impl Server {
     fn cpu_nanos(&self) -> Outcome<f64> {
         let threads = std::fs::read_dir(format!("/proc/{}/task", self.process.id()))?;
         threads.map(|thread| first_number(&std::fs::read_to_string(thread?.path().join("schedstat"))?)).sum()
-    }
-
-    fn resident_kib(&self) -> Outcome<f64> {
-        let status = std::fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
-        first_number(status.split_once("VmRSS:").ok_or("no VmRSS")?.1)
     }
 }
 

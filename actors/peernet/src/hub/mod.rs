@@ -78,11 +78,13 @@ fn parse(request: &Term) -> Option<(PublicKey, Term, Term)> {
 }
 
 async fn call(session: &Session, handle: Term, args: Term) -> Result<Term, &'static str> {
-    session.call_raw(handle, args).await.map_err(|error| match error {
+    let result = session.call_raw(handle, args).await.map_err(|error| match error {
         Error::Timeout => "timeout",
         Error::TooLarge => "too_large",
         _ => "disconnected",
-    })
+    })?;
+    // The hub's reply nests it one level deeper than it came, which must not cost the caller its session.
+    if result.fits_at_depth(2) { Ok(result) } else { Err("too_large") }
 }
 
 async fn stay_seated(runtime: &Runtime, session: &Session) {

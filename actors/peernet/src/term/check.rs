@@ -20,14 +20,18 @@ pub(super) fn decode(bytes: Bytes) -> Result<Bytes, TermError> {
         _ => return Err(Malformed("no version byte")),
     };
     let mut reader = Reader::new(&body);
-    Checker { hasher: RandomState::new(), budget }.check(&mut reader, 0, false)?;
+    Checker::new(budget).check(&mut reader, 0, false)?;
     let length = body.len() - reader.remaining();
     body.truncate(length);
     Ok(body)
 }
 
+pub(super) fn fits_at_depth(term: &[u8], depth: usize) -> bool {
+    Checker::new(MAX_FRAME).check(&mut Reader::new(term), depth, false).is_ok()
+}
+
 pub(super) fn distinct_keys<'a>(keys: impl Iterator<Item = &'a [u8]>) -> Result<(), TermError> {
-    let mut checker = Checker { hasher: RandomState::new(), budget: MAX_FRAME };
+    let mut checker = Checker::new(MAX_FRAME);
     distinct(keys.map(|key| checker.check(&mut Reader::new(key), 0, true)).collect::<Result<_, _>>()?)
 }
 
@@ -39,6 +43,10 @@ struct Checker {
 }
 
 impl Checker {
+    fn new(budget: usize) -> Self {
+        Self { hasher: RandomState::new(), budget }
+    }
+
     /// Checks one term. Within a map key it also returns a hash that every spelling of the term shares.
     fn check(&mut self, reader: &mut Reader<'_>, depth: usize, in_key: bool) -> Result<u64, TermError> {
         if depth > Term::MAX_DEPTH {

@@ -248,6 +248,11 @@ impl Term {
         }
     }
 
+    /// Whether a peer with our limits would accept this term inside `depth` others.
+    pub(crate) fn fits_at_depth(&self, depth: usize) -> bool {
+        check::fits_at_depth(&self.0, depth)
+    }
+
     /// For names written in this crate, which are short enough.
     pub(crate) fn known_atom(name: &str) -> Self {
         Self::written(|out| put_atom(out, name))

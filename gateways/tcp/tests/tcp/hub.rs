@@ -55,6 +55,10 @@ async fn assert_relays(near: &PeerNet, far: &PeerNet) {
     assert_eq!(session.call("hub", as_text).await.unwrap(), result("ok", 2));
     assert_eq!(session.call("hub", 1).await.unwrap(), result("error", "bad_request"));
 
+    let deepest = |_, _| async { (2..Term::MAX_DEPTH).fold(Term::nil(), |inner, _| Term::tuple([inner])) };
+    target.expose("deep", Access::trusted(), deepest).unwrap();
+    assert_eq!(relay(&session, key, "deep", Term::nil()).await, result("error", "too_large"));
+
     let started = Arc::new(Notify::new());
     let report = started.clone();
     let stuck = move |_, _| {
