@@ -56,6 +56,11 @@ impl Runtime {
         reports.collect()
     }
 
+    /// The nodes of this node's cluster; none if it runs alone.
+    pub fn cluster_nodes(&self) -> Vec<crate::cluster::NodeReport> {
+        self.core.placement.report()
+    }
+
     /// Closes one connection with 1008. Returns whether it was there.
     pub fn disconnect(&self, id: u64) -> bool {
         self.core

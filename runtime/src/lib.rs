@@ -32,9 +32,8 @@
 //! # Ok(()) }
 //! ```
 
-#![allow(dead_code)]
-
 mod backoff;
+pub mod cluster;
 mod env;
 pub mod files;
 mod ids;

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::{Semaphore, oneshot, watch};
 
 use crate::log::{self, Record};
 use crate::room::frame::Action;
@@ -57,11 +57,18 @@ pub(crate) struct Core {
     pub(crate) openings: Semaphore,
     supervisors: Mutex<BTreeMap<&'static str, Supervisor>>,
     serial: AtomicU64,
+    failure: watch::Sender<Option<String>>,
     is_leaving: AtomicBool,
     is_draining: AtomicBool,
 }
 
 impl Core {
+    pub(crate) fn fail(&self, reason: String) {
+        self.failure.send_replace(Some(reason));
+        self.is_draining.store(true, Ordering::Relaxed);
+        self.sessions.ports().iter().for_each(|port| port.close(Close::new(Close::INTERNAL, "node_failed")));
+    }
+
     /// A number above all earlier ones on this node, and never 0.
     pub(crate) fn next_serial(&self) -> u64 {
         self.serial.fetch_add(1, Ordering::Relaxed) + 1
@@ -133,6 +140,7 @@ impl RuntimeBuilder {
             openings: Semaphore::new(MAX_OPENINGS),
             supervisors: Mutex::new(supervisors),
             serial: AtomicU64::new(0),
+            failure: watch::Sender::new(None),
             is_leaving: AtomicBool::new(false),
             is_draining: AtomicBool::new(false),
             node,
@@ -261,11 +269,24 @@ impl Runtime {
             self.core.is_leaving.load(Ordering::Relaxed).then(|| "the node is draining".to_owned());
         let abandoned = self.supervision().into_iter().filter(|role| role.abandoned > 0);
         let abandoned = abandoned.map(|role| format!("the {} {} keeps failing", role.protocol, role.role));
-        [draining, self.core.logs.problem(), self.core.placement.problem()]
-            .into_iter()
-            .flatten()
-            .chain(abandoned)
-            .collect()
+        [
+            self.core.failure.borrow().clone(),
+            draining,
+            self.core.logs.problem(),
+            self.core.placement.problem(),
+        ]
+        .into_iter()
+        .flatten()
+        .chain(abandoned)
+        .collect()
+    }
+
+    /// Ends with the reason if the node can serve no longer, as when a cluster's stream is deleted.
+    /// It has then closed its clients, and should be [shut down](Self::shutdown).
+    pub async fn failed(&self) -> String {
+        let mut failure = self.core.failure.subscribe();
+        let reason = failure.wait_for(Option::is_some).await.ok().and_then(|reason| reason.clone());
+        reason.unwrap_or_default()
     }
 
     /// Fails readiness for good while still taking clients, so that load balancers can move on first.
@@ -279,11 +300,14 @@ impl Runtime {
         self.fail_readiness();
         self.core.is_draining.store(true, Ordering::Relaxed);
         let close_all = async {
+            if self.core.failure.borrow().is_some() {
+                return;
+            }
             self.core.placement.hand_over().await;
             // In waves, so that the clients do not all arrive at another node in the same instant.
             let pause = (timeout / 4 / WAVES).min(WAVE_PAUSE);
-            let wave = (self.core.sessions.ports().len() / WAVES as usize).max(MIN_WAVE);
-            while !self.core.sessions.is_empty() {
+            let wave = (self.core.sessions.count() / WAVES as usize).max(MIN_WAVE);
+            while self.core.sessions.count() > 0 {
                 let open = self.core.sessions.ports().into_iter().filter(|port| !port.is_ending());
                 open.take(wave).for_each(|port| port.drain(GOING_AWAY));
                 tokio::time::sleep(pause).await;

@@ -36,8 +36,18 @@ impl Supervisor {
         restart: Restart,
         make: impl FnMut() -> (A, A::Arguments) + Send + 'static,
     ) -> Child<A::Msg> {
+        self.spawn_on(self.0.workers.next(), role, restart, make)
+    }
+
+    fn spawn_on<A: Actor>(
+        &self,
+        worker: &Handle,
+        role: &'static str,
+        restart: Restart,
+        make: impl FnMut() -> (A, A::Arguments) + Send + 'static,
+    ) -> Child<A::Msg> {
         let child = Child { slot: Arc::new(Mutex::new(Slot { actor: None, stopped: false })) };
-        let service = Service { make, child: child.clone(), role, worker: self.0.workers.next().clone() };
+        let service = Service { make, child: child.clone(), role, worker: worker.clone() };
         self.adopt(role, restart, service);
         child
     }
@@ -60,13 +70,23 @@ impl Supervisor {
         &self,
         role: &'static str,
         restart: Restart,
-        mut make: impl FnMut() -> F + Send + 'static,
+        make: impl FnMut() -> F + Send + 'static,
     ) -> Child<()>
     where
         F: Future<Output = Result<(), E>> + Send + 'static,
         E: Display + 'static,
     {
-        self.spawn(role, restart, move || (Task(PhantomData), make()))
+        self.spawn_task_on(self.0.workers.next(), role, restart, make)
+    }
+
+    pub(crate) fn spawn_task_on<F: Future<Output = Result<(), E>> + Send + 'static, E: Display + 'static>(
+        &self,
+        worker: &Handle,
+        role: &'static str,
+        restart: Restart,
+        mut make: impl FnMut() -> F + Send + 'static,
+    ) -> Child<()> {
+        self.spawn_on(worker, role, restart, move || (Task(PhantomData), make()))
     }
 
     /// The tree's children by role.

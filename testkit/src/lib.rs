@@ -1,6 +1,7 @@
 //! Real processes and sockets for Waypost's own tests. Every helper panics on failure.
 
 mod client;
+mod nats;
 mod node;
 mod process;
 
@@ -8,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use self::client::{Client, frame, http};
+pub use self::nats::{Nats, nats_server};
 pub use self::node::NodeProcess;
 pub use self::process::Process;
 

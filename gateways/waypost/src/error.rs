@@ -14,10 +14,14 @@ pub enum NodeError {
     /// The data directory cannot be used.
     #[error(transparent)]
     Store(#[from] StoreError),
+    /// The cluster cannot be joined.
+    #[cfg(feature = "cluster")]
+    #[error(transparent)]
+    Cluster(#[from] waypost_runtime::cluster::ClusterError),
     /// A listener, a file or a thread could not be had.
     #[error(transparent)]
     Io(#[from] std::io::Error),
-    /// A protocol or the cluster could not start.
+    /// A protocol could not start.
     #[error(transparent)]
     Service(Box<dyn std::error::Error + Send + Sync>),
 }

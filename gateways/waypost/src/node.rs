@@ -101,9 +101,25 @@ impl NodeBuilder {
         if let Some(workers) = config.workers {
             builder = builder.workers(workers.get());
         }
-        let runtime = builder.start(logs)?;
-
         let (mut routes, mut services) = (Routes::default(), Services::default());
+        let runtime = match &config {
+            #[cfg(feature = "cluster")]
+            Config { cluster, listen, .. } if !cluster.nats.is_empty() => {
+                let (mut cluster, port) =
+                    (cluster.clone(), web.as_ref().map_or(*listen, WebServer::address).port());
+                let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+                cluster.name.get_or_insert_with(|| format!("{host}:{port}"));
+                let runtime = builder.start_in_cluster(&cluster).await?;
+                services.summary.push(format!(
+                    "Node {} of a cluster of {}",
+                    runtime.node(),
+                    runtime.cluster_nodes().len()
+                ));
+                runtime
+            }
+            _ => builder.start(logs)?,
+        };
+
         let served = async {
             let (routes, services) = (&mut routes, &mut services);
             protocols::start(&mut Assembly {

@@ -74,7 +74,7 @@ async fn take_over(core: &Core, id: &RoomId, epoch: u64, retention: Duration) ->
             Some((position, bytes)) => Record::parse(bytes)?.successor(position),
             None => Record { room: id.name().to_owned(), ..Record::default() },
         };
-        if next.epoch > epoch && core.is_fenced {
+        if next.epoch > epoch {
             return Err(StoreError::Fenced);
         }
         (next.version, next.epoch) = (VERSION, epoch);

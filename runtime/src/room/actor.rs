@@ -61,6 +61,8 @@ pub(crate) enum Event {
     LinkReset(NodeId),
     /// Every edge may have attached by now.
     Gathered,
+    /// They have, and their attaches were ahead of this in the mailbox.
+    Serve(u64),
 }
 
 impl Event {

@@ -86,6 +86,7 @@ impl Host {
     }
 
     fn reconcile(&mut self, node: NodeId, request: &Attach) {
+        self.severed.retain(|edge| *edge != node);
         let seats: BTreeSet<_> = request.seats.iter().copied().collect();
         let known = self.roster.range(MemberId { node, seat: 0 }..=MemberId { node, seat: u64::MAX });
         let gone: Vec<_> =

@@ -27,6 +27,8 @@ pub(super) struct Host {
     pub(super) accepted: Edges,
     /// The edges that get effects. It trails `accepted` by the stages still to be released.
     pub(super) served: Edges,
+    /// Edges whose link was replaced, so that inputs may be missing until they attach again.
+    pub(super) severed: Vec<NodeId>,
     /// The empty record that would come next; its `prev` is the committed position.
     pub(super) next: Record,
     pub(super) open: Stage,
@@ -93,6 +95,7 @@ impl Host {
             roster: BTreeMap::new(),
             accepted: Vec::new(),
             served: Vec::new(),
+            severed: Vec::new(),
             open: Stage::default(),
             sealed: VecDeque::new(),
             outputs: VecDeque::new(),

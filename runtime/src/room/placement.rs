@@ -28,8 +28,11 @@ pub(crate) trait Placement: Send + Sync + 'static {
         false
     }
 
-    /// Delivers in order, or resets the link and says so on both sides.
-    fn send(&self, _to: NodeId, _room: &RoomId, _frame: Frame) {}
+    /// Delivers in order, unless the link ends, which both sides then hear of. Returns false if the
+    /// frame is a delivery that was dropped because the node is too far behind.
+    fn send(&self, _to: NodeId, _room: &RoomId, _frame: Frame) -> bool {
+        true
+    }
 
     /// Frees what the shard holds outside its logs.
     fn sweep(&self, _shard: u8) -> Pending<'_, ()> {
@@ -44,6 +47,10 @@ pub(crate) trait Placement: Send + Sync + 'static {
     /// Gives this node's shards to the others.
     fn hand_over(&self) -> BoxFuture<'_, ()> {
         ready(()).boxed()
+    }
+
+    fn report(&self) -> Vec<crate::cluster::NodeReport> {
+        Vec::new()
     }
 
     fn leave(&self) -> BoxFuture<'_, ()> {

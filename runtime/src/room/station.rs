@@ -88,7 +88,9 @@ impl Station {
                 self.attach_if_needed(cell);
             }
             Event::LinkReset(node) => self.handle_link_reset(cell, node),
-            Event::Gathered => self.serve(cell),
+            Event::Gathered => self.gather(cell),
+            Event::Serve(incarnation) if incarnation == self.incarnation => self.serve(),
+            Event::Serve(_) => {}
         }
     }
 
@@ -159,10 +161,21 @@ impl Station {
     }
 
     fn send(&mut self, cell: &Arc<Cell>, to: NodeId, frame: Frame) {
+        let attach = frame.attach;
         if to == cell.core.node {
-            self.handle_frame(cell, to, frame)
-        } else {
-            cell.core.placement.send(to, &cell.id, frame)
+            self.handle_frame(cell, to, frame);
+        } else if !cell.core.placement.send(to, &cell.id, frame) {
+            // Ahead of any later delivery, so that the edge sees an end rather than a gap.
+            self.send(
+                cell,
+                to,
+                Frame { attach, body: Body::Refuse(Close::new(Close::RESTART, "node_behind")) },
+            );
+            if let Hosting::Serving(host) = &mut self.hosting
+                && host.accepts(to, attach)
+            {
+                host.handle_detach(to);
+            }
         }
     }
 
@@ -184,10 +197,12 @@ impl Station {
                     self.gather(cell);
                 }
             },
-            Body::Inputs(inputs) => match host.filter(|host| host.accepts(from, attach)) {
-                Some(host) => inputs.into_iter().for_each(|input| host.handle_input(from, input)),
-                None => self.send(cell, from, Frame { attach, body: Body::Reattach { poison: None } }),
-            },
+            Body::Inputs(inputs) => {
+                match host.filter(|host| host.accepts(from, attach) && !host.severed.contains(&from)) {
+                    Some(host) => inputs.into_iter().for_each(|input| host.handle_input(from, input)),
+                    None => self.send(cell, from, Frame { attach, body: Body::Reattach { poison: None } }),
+                }
+            }
             Body::Detach => {
                 self.waiting.retain(|node, (waiting, _)| (*node, *waiting) != (from, attach));
                 host.into_iter()
@@ -294,9 +309,10 @@ impl Station {
         if self.edge.phase != Phase::Detached && self.route.is_some_and(|route| route.owner == node) {
             self.attach(cell);
         }
-        if let Hosting::Serving(host) = &self.hosting
+        if let Hosting::Serving(host) = &mut self.hosting
             && let Some(&(_, attach)) = host.accepted.iter().find(|(edge, _)| *edge == node)
         {
+            host.severed.push(node);
             self.send(cell, node, Frame { attach, body: Body::Reattach { poison: None } });
         }
     }
@@ -337,7 +353,7 @@ impl Station {
     /// Queues the start of service behind any attaches that are still in the mailbox.
     fn gather(&mut self, cell: &Arc<Cell>) {
         if matches!(self.hosting, Hosting::Gathering(_)) && self.is_gathered(cell) {
-            cell.post(Event::Gathered);
+            cell.post(Event::Serve(self.incarnation));
         }
     }
 
@@ -347,10 +363,9 @@ impl Station {
             && awaited.all(|node| self.waiting.contains_key(node))
     }
 
-    fn serve(&mut self, cell: &Arc<Cell>) {
-        let is_gathered = self.is_gathered(cell);
+    fn serve(&mut self) {
         self.hosting = match replace(&mut self.hosting, Hosting::Stopped) {
-            Hosting::Gathering(host) if is_gathered => Hosting::Serving(host),
+            Hosting::Gathering(host) => Hosting::Serving(host),
             other => other,
         };
         if let Hosting::Serving(host) = &mut self.hosting

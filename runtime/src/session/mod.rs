@@ -174,8 +174,8 @@ impl Sessions {
         self.ports.lock().get(&id).and_then(Weak::upgrade)
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
-        self.ports.lock().is_empty()
+    pub(crate) fn count(&self) -> usize {
+        self.ports.lock().len()
     }
 
     /// Waits until no connection is open and none has input on its way to a log.

@@ -14,6 +14,7 @@ use futures::future::BoxFuture;
 pub use self::kv::{Batch, KeyValueStore, Kv};
 pub use self::memory::MemoryStore;
 pub use self::sled::{SledStore, StoreSettings};
+pub use crate::log::{CopyReport, copy_logs};
 
 /// Append-only logs of opaque records.
 ///

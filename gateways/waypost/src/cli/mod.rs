@@ -3,6 +3,8 @@
 mod admin_client;
 #[cfg(feature = "webrtc")]
 mod bolt;
+#[cfg(feature = "cluster")]
+mod cluster;
 mod config;
 #[cfg(feature = "lifeline")]
 mod lifeline;
@@ -50,6 +52,9 @@ enum Command {
     /// Check or print the configuration
     #[command(subcommand)]
     Config(config::Command),
+    /// Set up, inspect or fill a cluster
+    #[cfg(feature = "cluster")]
+    Cluster(cluster::Command),
     /// Send and receive files as a LocalBolt peer
     #[cfg(feature = "webrtc")]
     #[command(subcommand)]
@@ -83,6 +88,8 @@ impl Cli {
         match command {
             Command::Serve(flags) => serve::run(sources.load(|config| flags.apply(config))?).await,
             Command::Config(command) => config::run(command, sources),
+            #[cfg(feature = "cluster")]
+            Command::Cluster(command) => cluster::run(command, sources).await,
             #[cfg(feature = "webrtc")]
             Command::Bolt(command) => bolt::run(command, sources.load_for_command()?).await,
             #[cfg(feature = "webrtc")]

@@ -23,6 +23,9 @@ pub(super) struct Flags {
     /// Worker threads [default: one per core]
     #[arg(long, value_name = "N")]
     workers: Option<NonZeroUsize>,
+    #[cfg(feature = "cluster")]
+    #[command(flatten)]
+    servers: super::cluster::Servers,
     #[cfg(feature = "peernet")]
     #[command(flatten)]
     peernet: super::peernet::ServeFlags,
@@ -39,6 +42,8 @@ impl Flags {
         config.listen = self.listen.unwrap_or(config.listen);
         config.admin.listen = self.admin_listen.unwrap_or(config.admin.listen);
         config.workers = self.workers.or(config.workers);
+        #[cfg(feature = "cluster")]
+        self.servers.apply(config);
         #[cfg(feature = "peernet")]
         self.peernet.apply(config);
         #[cfg(feature = "lifeline")]
@@ -64,13 +69,16 @@ pub(super) async fn run(config: Config) -> anyhow::Result<()> {
     let _notice = notice.inspect_err(|error| tracing::warn!(%error, "commands will not find this node"));
     announce(&node, &config, open_files);
 
-    stop_signal().await;
+    let failure = tokio::select! {
+        () = stop_signal() => None,
+        reason = node.runtime().failed() => Some(reason),
+    };
     tracing::info!("draining; a second signal stops at once");
     tokio::select! {
         () = node.shutdown() => tracing::info!("stopped"),
         () = stop_signal() => anyhow::bail!("stopped before every client had gone"),
     }
-    Ok(())
+    failure.map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))
 }
 
 fn announce(node: &Node, config: &Config, open_files: u64) {

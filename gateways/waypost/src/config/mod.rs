@@ -44,6 +44,9 @@ pub struct Config {
     pub limits: RuntimeSettings,
     /// The store in the data directory.
     pub store: StoreSettings,
+    /// The cluster to join, if any.
+    #[cfg(feature = "cluster")]
+    pub cluster: waypost_runtime::cluster::ClusterSettings,
     /// How the node stops.
     pub drain: DrainSettings,
     /// The `waypost` program's log.
@@ -77,6 +80,8 @@ impl Default for Config {
             access: Default::default(),
             limits: Default::default(),
             store: Default::default(),
+            #[cfg(feature = "cluster")]
+            cluster: Default::default(),
             drain: Default::default(),
             log: Default::default(),
             #[cfg(feature = "localbolt")]
