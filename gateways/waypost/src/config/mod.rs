@@ -159,6 +159,8 @@ impl Config {
         if let Some((key, _, rule)) = rules.into_iter().find(|(_, holds, _)| !holds) {
             return Err(ConfigError::of_key(key, format!("{key} {rule}")));
         }
+        #[cfg(feature = "peernet")]
+        self.peernet.check().map_err(|problem| ConfigError::of_key("peernet", problem))?;
         self.admin.check().map_err(|error| ConfigError::of_key("admin.listen", error.to_string()))
     }
 }
