@@ -15,6 +15,10 @@ use waypost_runtime::Runtime;
 use waypost_runtime::store::{SledStore, StoreSettings};
 use waypost_wolfpack::{Device, DeviceConfig, Envelope, Event, JoinOutcome, PrefValue, VectorClock};
 
+/// As in the `waypost` binary.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const RUNS: usize = 5;
 const MAX_SECONDS_PER_100_000: f64 = 10.0;
 const MAX_MIB: f64 = 256.0;

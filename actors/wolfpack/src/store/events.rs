@@ -58,7 +58,7 @@ impl Transaction {
         for &table in tables {
             let prefix = [b's', table as u8];
             for stored in records::scan::<CellRecord>(&self.kv, &prefix, &prefix) {
-                let (_, record) = stored?;
+                let record = stored?;
                 let slot = (table, record.key.clone());
                 let cell = self.read_cell(&slot, record)?;
                 let get =

@@ -1,12 +1,12 @@
 //! The events themselves, ordered by device and counter.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use prost::Message;
 use uuid::Uuid;
 
 use super::Transaction;
-use super::records::{self, EventRecord, PIECE_BYTES};
+use super::records::{self, Bucket, EventRecord, PIECE_BYTES};
 use crate::envelope::Stamp;
 use crate::limits::{MAX_CLOCK_DEVICES, MAX_EVENT_BYTES};
 use crate::wire::Hint;
@@ -30,13 +30,13 @@ impl Transaction {
         let (mut seen, mut new) = (HashSet::new(), Vec::new());
         for envelope in envelopes {
             if seen.insert(envelope.id()) && self.counter_of(envelope.id())?.is_none() {
-                self.put_event(envelope);
                 new.push(envelope);
             }
         }
         if new.is_empty() {
             return Ok(new);
         }
+        self.put_events(&new)?;
         self.advance_frontier(&new)?;
         for envelope in &new {
             self.head.merged.merge(envelope.clock());
@@ -60,10 +60,9 @@ impl Transaction {
         let mut group = (0, Hint::default());
         'devices: for (device, _) in self.head.highest.iter().filter(|(device, top)| *top > clock.get(device))
         {
-            let from = records::counter_prefix(device, clock.get(device) + 1);
-            for stored in records::scan(&self.kv, &records::device_prefix(device), &from) {
-                let (key, record) = stored?;
-                let (counter, id) = records::split_event_key(&key)?;
+            for record in self.events_after(device, clock.get(device)) {
+                let record = record?;
+                let (counter, id) = (record.counter, Uuid::from_slice(&record.id).map_err(Error::storage)?);
                 if counter != page.last.counter || device != page.last.device_id {
                     page.reaches.raise(&page.last.device_id, page.last.counter);
                     group = (page.json.len(), page.last.clone());
@@ -91,9 +90,10 @@ impl Transaction {
 
     pub(super) fn event(&self, stamp: &Stamp) -> Result<Envelope, Error> {
         let missing = || Error::storage("the state refers to an event that is missing");
-        let key =
-            records::event_key(&stamp.device, self.counter_of(stamp.id)?.ok_or_else(missing)?, stamp.id);
-        let record = records::read(&self.kv, &key)?.ok_or_else(missing)?;
+        let key = records::bucket_key(&stamp.device, self.counter_of(stamp.id)?.ok_or_else(missing)?);
+        let bucket: Bucket = records::read(&self.kv, &key)?.unwrap_or_default();
+        let record =
+            bucket.events.into_iter().find(|record| record.id == stamp.id.as_bytes()).ok_or_else(missing)?;
         Envelope::parse_all(&self.whole_json(stamp.id, record)?)?.pop().ok_or_else(missing)
     }
 
@@ -101,21 +101,42 @@ impl Transaction {
         records::read(&self.kv, &records::id_key(id))
     }
 
-    fn put_event(&mut self, envelope: &Envelope) {
-        let (id, json) = (envelope.id(), envelope.json().as_bytes());
-        let mut record = EventRecord::default();
-        if json.len() <= PIECE_BYTES {
-            record.json = json.to_vec();
-        } else {
-            for (number, piece) in (0_u32..).zip(json.chunks(PIECE_BYTES)) {
-                self.batch.put([&records::pieces_prefix(id), &number.to_be_bytes()[..]].concat(), piece);
+    fn events_after(&self, device: &str, counter: u64) -> impl Iterator<Item = Result<EventRecord, Error>> {
+        let buckets =
+            records::scan(&self.kv, &records::device_prefix(device), &records::bucket_key(device, counter));
+        buckets.flat_map(move |bucket| match bucket {
+            Ok(Bucket { events }) => {
+                events.into_iter().filter(|event| event.counter > counter).map(Ok).collect()
             }
-        }
-        self.batch.put(records::event_key(envelope.device(), envelope.counter(), id), record.encode_to_vec());
-        self.batch.put(records::id_key(id), envelope.counter().encode_to_vec());
+            Err(error) => vec![Err(error)],
+        })
     }
 
-    fn whole_json(&self, id: Uuid, EventRecord { mut json }: EventRecord) -> Result<Vec<u8>, Error> {
+    fn put_events(&mut self, envelopes: &[&Envelope]) -> Result<(), Error> {
+        let mut additions = BTreeMap::<_, Vec<_>>::new();
+        for envelope in envelopes {
+            let (id, counter, json) = (envelope.id(), envelope.counter(), envelope.json().as_bytes());
+            let mut record = EventRecord { counter, id: id.as_bytes().into(), json: Vec::new() };
+            if json.len() <= INLINE_BYTES {
+                record.json = json.to_vec();
+            } else {
+                for (number, piece) in (0_u32..).zip(json.chunks(PIECE_BYTES)) {
+                    self.batch.put([&records::pieces_prefix(id), &number.to_be_bytes()[..]].concat(), piece);
+                }
+            }
+            self.batch.put(records::id_key(id), counter.encode_to_vec());
+            additions.entry(records::bucket_key(envelope.device(), counter)).or_default().push(record);
+        }
+        for (key, added) in additions {
+            let mut bucket: Bucket = records::read(&self.kv, &key)?.unwrap_or_default();
+            bucket.events.extend(added);
+            bucket.events.sort_by(|a, b| (a.counter, &a.id).cmp(&(b.counter, &b.id)));
+            self.batch.put(key, bucket.encode_to_vec());
+        }
+        Ok(())
+    }
+
+    fn whole_json(&self, id: Uuid, EventRecord { mut json, .. }: EventRecord) -> Result<Vec<u8>, Error> {
         if json.is_empty() {
             for piece in self.kv.scan(records::pieces_prefix(id)) {
                 json.extend_from_slice(&piece.map_err(Error::storage)?.1);
@@ -133,19 +154,20 @@ impl Transaction {
                 continue;
             }
             let mut reached = counter;
-            while reached < self.head.highest.get(device) && self.holds(device, reached + 1)? {
-                reached += 1;
+            if counter < self.head.highest.get(device) {
+                for waiting in self.events_after(device, counter) {
+                    match waiting?.counter {
+                        next if next - reached <= 1 => reached = next,
+                        _ => break,
+                    }
+                }
             }
             self.head.frontier.raise(device, reached);
         }
         Ok(())
     }
-
-    fn holds(&self, device: &str, counter: u64) -> Result<bool, Error> {
-        let first = self.kv.scan(records::counter_prefix(device, counter)).next();
-        Ok(first.transpose().map_err(Error::storage)?.is_some())
-    }
 }
 
+const INLINE_BYTES: usize = 2 << 10;
 /// Under a MiB on the wire, even at four characters a byte.
 const PAGE_BYTES: usize = 240 << 10;

@@ -58,7 +58,7 @@ impl Transaction {
 
 pub(super) fn load(kv: &Kv, key: &SecretKey) -> Result<Vec<Partner>, Error> {
     let read = |stored: Result<_, Error>| {
-        let (_, PairingRecord { device_id, device_name, public_key, peer, address }) = stored?;
+        let PairingRecord { device_id, device_name, public_key, peer, address } = stored?;
         let device = DeviceInfo { device_id, device_name, public_key: public_key.parse()? };
         Partner::new(Pairing { device, peer: peer.map(PeerId::new), address }, key)
     };

@@ -6,7 +6,7 @@
 //! | `r` run | nothing: the runs whose nonces are used |
 //! | `h` | [`HeadRecord`] |
 //! | `p` device | [`PairingRecord`] |
-//! | `e` device, counter, id | [`EventRecord`] |
+//! | `e` device, counter / 16 | [`Bucket`] |
 //! | `b` id, number | a piece of a large event |
 //! | `i` id | the event's counter |
 //! | `s` table, key | [`CellRecord`] |
@@ -61,10 +61,21 @@ pub(super) struct PairingRecord {
     pub(super) address: Option<String>,
 }
 
+/// Neighbouring events of one device, by counter and id. They share a key because sled's cost is per key.
+#[derive(Message)]
+pub(super) struct Bucket {
+    #[prost(message, repeated, tag = 1)]
+    pub(super) events: Vec<EventRecord>,
+}
+
 #[derive(Message)]
 pub(super) struct EventRecord {
+    #[prost(uint64, tag = 1)]
+    pub(super) counter: u64,
+    #[prost(bytes = "vec", tag = 2)]
+    pub(super) id: Vec<u8>,
     /// Empty if the envelope is kept in pieces.
-    #[prost(bytes = "vec", tag = 1)]
+    #[prost(bytes = "vec", tag = 3)]
     pub(super) json: Vec<u8>,
 }
 
@@ -121,16 +132,13 @@ pub(super) fn read<T: Message + Default>(kv: &Kv, key: &[u8]) -> Result<Option<T
     kv.get(key).map_err(Error::storage)?.map(T::decode).transpose().map_err(Error::storage)
 }
 
-/// The keys from `from` on that start with `prefix`, with their values.
+/// The values of the keys that start with `prefix`, from the key `from` on.
 pub(super) fn scan<T: Message + Default>(
     kv: &Kv,
     prefix: &[u8],
     from: &[u8],
-) -> impl Iterator<Item = Result<(Vec<u8>, T), Error>> + use<T> {
-    kv.scan_from(prefix, from).map(|pair| {
-        let (key, value) = pair.map_err(Error::storage)?;
-        Ok((key.into(), T::decode(value).map_err(Error::storage)?))
-    })
+) -> impl Iterator<Item = Result<T, Error>> + use<T> {
+    kv.scan_from(prefix, from).map(|pair| T::decode(pair.map_err(Error::storage)?.1).map_err(Error::storage))
 }
 
 pub(super) fn load_head(kv: &Kv) -> Result<Head, Error> {
@@ -157,18 +165,8 @@ pub(super) fn device_prefix(device: &str) -> Vec<u8> {
     [b"e", &(device.len() as u16).to_be_bytes()[..], device.as_bytes()].concat()
 }
 
-pub(super) fn counter_prefix(device: &str, counter: u64) -> Vec<u8> {
-    [&device_prefix(device), &counter.to_be_bytes()[..]].concat()
-}
-
-pub(super) fn event_key(device: &str, counter: u64, id: Uuid) -> Vec<u8> {
-    [&counter_prefix(device, counter), &id.as_bytes()[..]].concat()
-}
-
-pub(super) fn split_event_key(key: &[u8]) -> Result<(u64, Uuid), Error> {
-    let parts = key.split_last_chunk().and_then(|(rest, id)| Some((rest.last_chunk()?, id)));
-    let (counter, id) = parts.ok_or_else(|| Error::storage("an event's key is damaged"))?;
-    Ok((u64::from_be_bytes(*counter), Uuid::from_bytes(*id)))
+pub(super) fn bucket_key(device: &str, counter: u64) -> Vec<u8> {
+    [&device_prefix(device), &(counter / 16).to_be_bytes()[..]].concat()
 }
 
 pub(super) fn pieces_prefix(id: Uuid) -> Vec<u8> {
@@ -205,5 +203,5 @@ pub(super) fn decode_stamp(bytes: &[u8]) -> Result<Stamp, Error> {
 }
 
 const FORMAT: u32 = 1;
-/// sled rewrites a value's neighbours with it, so larger ones are kept in pieces of this size.
+/// sled rewrites a value's neighbours with it, so none is much larger than this.
 pub(super) const PIECE_BYTES: usize = 16 << 10;

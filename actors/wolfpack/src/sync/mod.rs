@@ -17,7 +17,7 @@ use crate::limits::{JOIN_TIMEOUT, REQUEST_TIMEOUT, check_device_id};
 use crate::shared::{Shared, offload};
 use crate::store::Partner;
 use crate::wire::{Dialect, EncryptedEvent, Request, Response};
-use crate::{Error, PeerId, VectorClock};
+use crate::{Envelope, Error, PeerId, VectorClock};
 
 pub(crate) struct Link {
     shared: Arc<Shared>,
@@ -106,11 +106,9 @@ impl Link {
         }
     }
 
-    /// Stores all of `events` or none, and returns the highest counter of each device among them.
-    async fn receive(&self, events: Vec<EncryptedEvent>) -> Result<VectorClock, Error> {
-        let Some(sender) = events.last().map(|event| event.sealed.sender()) else {
-            return Ok(VectorClock::default());
-        };
+    /// Opens all of `events` or none. Also returns the highest counter of each device among them.
+    async fn open(&self, events: Vec<EncryptedEvent>) -> Result<(Vec<Envelope>, VectorClock), Error> {
+        let sender = events.last().map(|event| event.sealed.sender());
         let shared = self.shared.clone();
         let open_all = move || {
             events.iter().map(|event| shared.open_sealed(&event.sealed)).collect::<Result<Vec<_>, _>>()
@@ -118,15 +116,19 @@ impl Link {
         let envelopes: Vec<_> = offload(open_all).await??.into_iter().flatten().collect();
         let mut reaches = VectorClock::default();
         envelopes.iter().for_each(|envelope| reaches.raise(envelope.device(), envelope.counter()));
-        {
-            // Before the commit, which wakes the actor that would otherwise push these events back.
-            let mut notes = self.notes.lock();
-            notes.has.merge(&reaches);
-            notes.sealed_by = Some(sender);
+        // Noted before the commit, which wakes the actor that would otherwise push these events back.
+        let mut notes = self.notes.lock();
+        notes.has.merge(&reaches);
+        notes.sealed_by = sender.or(notes.sealed_by);
+        Ok((envelopes, reaches))
+    }
+
+    async fn store(&self, envelopes: Vec<Envelope>) -> Result<(), Error> {
+        if !envelopes.is_empty() {
+            let new = self.shared.store.run(move |transaction| transaction.ingest(&envelopes)).await?;
+            self.shared.received.add(new as u64);
         }
-        let new = self.shared.store.run(move |transaction| transaction.ingest(&envelopes)).await?;
-        self.shared.received.add(new as u64);
-        Ok(reaches)
+        Ok(())
     }
 }
 

@@ -14,7 +14,7 @@ use waypost_runtime::Backoff;
 use super::{Link, unanswered, wrong_answer};
 use crate::shared::offload;
 use crate::wire::{Dialect, Request, Response};
-use crate::{Error, VectorClock};
+use crate::{Envelope, Error, VectorClock};
 
 /// Runs until the peer disconnects, which stops it.
 pub(crate) async fn run(link: Arc<Link>) -> Result<(), Infallible> {
@@ -72,26 +72,34 @@ async fn until_paired(link: &Link) {
     }
 }
 
+/// Fetches each page while the one before is being stored.
+///
 /// The cursor runs ahead of the frontier, so a gap that nobody can fill does not stall the paging.
 async fn pull(link: &Link) -> Result<(), Error> {
-    let mut cursor = VectorClock::default();
+    let (mut cursor, mut unstored) = (VectorClock::default(), Vec::new());
     loop {
         cursor.merge(&link.shared.store.head.borrow().frontier);
-        let request = || Request::GetEvents(cursor.clone());
-        let response = match link.ask(request()).await {
-            // The next event may be too large for this dialect.
-            Err(refusal @ Error::Refused(_)) if link.dialect() == Dialect::Reference => {
-                link.ask_in(Dialect::Spec, request().into()).await?.ok_or(refusal)?
-            }
-            response => response?,
-        };
-        let Response::Events(events) = response else { return Err(wrong_answer()) };
-        let reaches = link.receive(events).await?;
+        let (stored, fetched) = tokio::join!(link.store(unstored), fetch(link, &cursor));
+        let (envelopes, reaches) = stored.and(fetched)?;
         if !reaches.exceeds(&cursor) {
-            return Ok(());
+            return link.store(envelopes).await;
         }
         cursor.merge(&reaches);
+        unstored = envelopes;
     }
+}
+
+async fn fetch(link: &Link, cursor: &VectorClock) -> Result<(Vec<Envelope>, VectorClock), Error> {
+    let request = || Request::GetEvents(cursor.clone());
+    let response = match link.ask(request()).await {
+        // The next event may be too large for this dialect.
+        Err(refusal @ Error::Refused(_)) if link.dialect() == Dialect::Reference => {
+            link.ask_in(Dialect::Spec, request().into()).await?.ok_or(refusal)?
+        }
+        response => response?,
+    };
+    let Response::Events(events) = response else { return Err(wrong_answer()) };
+    link.open(events).await
 }
 
 async fn push(link: &Link) -> Result<(), Error> {

@@ -51,7 +51,8 @@ impl Link {
             Request::GetEvents(clock) => return self.send_page(clock, dialect).await,
             Request::PushEvents(events) => {
                 let count = events.len() as u64;
-                self.receive(events).await?;
+                let (envelopes, _) = self.open(events).await?;
+                self.store(envelopes).await?;
                 Response::Ack(count)
             }
             Request::SendTab(tab) => {

@@ -1,7 +1,7 @@
 //! The device and its formats, without a network.
 
+mod conformance;
 mod convergence;
 mod device;
 mod formats;
 mod support;
-mod vectors;

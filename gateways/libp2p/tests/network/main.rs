@@ -1,7 +1,7 @@
 //! Wolfpack devices on real sockets.
 
 mod discovery;
-mod independent;
+mod interop;
 mod pairing;
 mod strangers;
 mod support;

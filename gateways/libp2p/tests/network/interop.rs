@@ -1,10 +1,11 @@
-//! Another libp2p stack, with Wolfpack written again on top of it.
+//! What needs more than Rust: another libp2p stack, and a network namespace for mDNS.
 
 use std::time::Duration;
 
 use serde_json::json;
 use tokio::process::Command;
 
+use crate::discovery::pair_by_peer_id;
 use crate::support::{Node, accept_next, pref};
 
 #[tokio::test]
@@ -33,4 +34,33 @@ async fn js_libp2p_syncs_in_both_dialects() {
         );
         assert_eq!(node.progress().frontier.get("js-device"), 4);
     }
+}
+
+/// Runs itself again in a new network namespace, whose only link has both its ends inside.
+#[tokio::test]
+#[ignore = "run by make interop"]
+async fn mdns_finds_a_device_on_the_link() {
+    const OUTSIDE: &str = "WAYPOST_TEST_OUTER_NAMESPACE";
+    let namespace = std::fs::read_link("/proc/self/ns/net").unwrap();
+    let Some(outside) = std::env::var_os(OUTSIDE) else {
+        let setup = "ip link set lo up && ip link add near type veth peer name far && ip link set far up \
+            && ip address add 192.0.2.1/24 dev near && ip link set near up && exec \"$@\"";
+        let inner = Command::new("unshare")
+            .args(["--map-root-user", "--net", "sh", "-c", setup, "sh"])
+            .arg(std::env::current_exe().unwrap())
+            .args(["--ignored", "--exact", "interop::mdns_finds_a_device_on_the_link"])
+            .env(OUTSIDE, namespace)
+            .output()
+            .await
+            .expect("unshare must be installed");
+        return assert!(String::from_utf8_lossy(&inner.stdout).contains("ok. 1 passed"), "{inner:?}");
+    };
+    assert_ne!(namespace, outside);
+    let member = || {
+        Node::with(|_, network| {
+            network.mdns = true;
+            network.listen = vec!["/ip4/192.0.2.1/tcp/0".parse().unwrap()];
+        })
+    };
+    pair_by_peer_id(&member().await, &member().await).await;
 }
