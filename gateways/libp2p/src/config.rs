@@ -39,7 +39,7 @@ impl NetworkConfig {
         if let Some(address) = unusable {
             return refuse(format!("{address} is not like /ip4/IP/tcp/PORT or /ip4/IP/udp/PORT/quic-v1"));
         }
-        if self.mdns && self.listen.iter().all(address::is_loopback) {
+        if self.mdns && self.is_loopback_only() {
             return refuse("mDNS needs a listen address beyond loopback, such as /ip4/0.0.0.0/tcp/0".into());
         }
         if !self.kademlia && !self.bootstrap.is_empty() {
@@ -53,6 +53,11 @@ impl NetworkConfig {
             return refuse(format!("the peer {peer} has no address, so it needs mDNS or Kademlia"));
         }
         Ok(())
+    }
+
+    /// Whether no other machine can dial this endpoint.
+    pub fn is_loopback_only(&self) -> bool {
+        self.listen.iter().all(address::is_loopback)
     }
 
     pub(crate) fn discovers(&self) -> bool {

@@ -52,8 +52,8 @@ impl WolfpackNode {
         mut network: NetworkConfig,
     ) -> Result<Self, Error> {
         network.check()?;
-        let device_key = load_key(&key_dir.join("device.key"))?;
-        let peer_key = load_key(&key_dir.join("peer.key"))?;
+        let device_key = Self::load_secret(&key_dir.join("device.key"))?;
+        let peer_key = Self::load_secret(&key_dir.join("peer.key"))?;
         for listen in network.listen.iter_mut().filter(|listen| address::port_of(listen) == Some(0)) {
             *listen = with_last_port(&Kv::new(store.clone(), "libp2p"), listen).await?;
         }
@@ -73,6 +73,23 @@ impl WolfpackNode {
         let mut tasks = JoinSet::new();
         tasks.spawn(dispatch(incoming, device.clone(), runtime.metrics().clone()));
         Ok(Self { device, endpoint, _dispatch: tasks })
+    }
+
+    /// Reads a file of 64 hex digits, as the keys and Wolfpack's API token are, or makes it with mode 600 if
+    /// it is missing. A damaged file is an error, and is never replaced.
+    pub fn load_secret(path: &Path) -> Result<[u8; 32], Error> {
+        let failed = |cause: &dyn std::fmt::Display| Error::Start(format!("{}: {cause}", path.display()));
+        let mut key: [u8; 32] = rand::random();
+        match text::read(path, 1024) {
+            Ok(digits) => {
+                hex::decode_to_slice(digits.trim(), &mut key).map_err(|_| failed(&"not 64 hex digits"))?
+            }
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                files::write_secret(path, hex::encode(key).as_bytes()).map_err(|cause| failed(&cause))?;
+            }
+            Err(error) => return Err(Error::Start(error.to_string())),
+        }
+        Ok(key)
     }
 
     /// The device.
@@ -214,22 +231,6 @@ fn cut_error(cut: Cut) -> DeviceError {
         Cut::TooLarge => DeviceError::TooLarge { what: "the message", limit: MAX_MESSAGE_BYTES },
         Cut::Busy => DeviceError::Exhausted("memory for large messages; try again"),
     }
-}
-
-/// Reads 32 bytes in hex, or writes random ones if the file is missing. A damaged file is never replaced.
-fn load_key(path: &Path) -> Result<[u8; 32], Error> {
-    let failed = |cause: &dyn std::fmt::Display| Error::Start(format!("{}: {cause}", path.display()));
-    let mut key: [u8; 32] = rand::random();
-    match text::read(path, 1024) {
-        Ok(digits) => {
-            hex::decode_to_slice(digits.trim(), &mut key).map_err(|_| failed(&"not 64 hex digits"))?
-        }
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            files::write_secret(path, hex::encode(key).as_bytes()).map_err(|cause| failed(&cause))?;
-        }
-        Err(error) => return Err(Error::Start(error.to_string())),
-    }
-    Ok(key)
 }
 
 async fn with_last_port(kv: &Kv, listen: &Multiaddr) -> Result<Multiaddr, Error> {

@@ -41,6 +41,11 @@ impl PairingFlow {
         self.request_from(request, None).await
     }
 
+    /// Whether a session is open: not yet answered, cancelled, expired or ended by wrong guesses.
+    pub async fn is_open(&self) -> Result<bool, Error> {
+        self.call(Input::IsOpen).await
+    }
+
     /// The device that waits for an answer.
     pub async fn pending(&self) -> Result<Option<DeviceInfo>, Error> {
         self.call(Input::Pending).await
@@ -90,6 +95,7 @@ struct Mail {
 enum Input {
     Initiate(oneshot::Sender<String>),
     Join(String, Joiner),
+    IsOpen(oneshot::Sender<bool>),
     Pending(oneshot::Sender<Option<DeviceInfo>>),
     Accept(Option<String>, oneshot::Sender<Result<(), Error>>),
     Cancel(oneshot::Sender<()>),
@@ -157,6 +163,7 @@ impl PairingActor {
                 Ok(()) => sessions.handle_join(&code, joiner),
                 Err(error) => drop(joiner.reply.send(Err(error))),
             },
+            Input::IsOpen(reply) => drop(reply.send(sessions.deadline().is_some())),
             Input::Pending(reply) => drop(reply.send(sessions.joiner().map(|joiner| joiner.device.clone()))),
             Input::Accept(fingerprint, reply) => drop(reply.send(self.accept(fingerprint, sessions).await)),
             Input::Cancel(reply) => {

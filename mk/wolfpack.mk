@@ -1,0 +1,13 @@
+JS_PEER := gateways/libp2p/tests/js-peer
+
+interop: $(JS_PEER)/node_modules/.package-lock.json
+
+$(JS_PEER)/node_modules/.package-lock.json: $(JS_PEER)/package-lock.json
+	npm ci --no-audit --no-fund --prefix $(JS_PEER)
+
+.PHONY: bench-wolfpack
+bench: bench-wolfpack
+
+# Fails if a target is missed. EVENTS=1000000 measures a longer history.
+bench-wolfpack:
+	cargo bench --locked -p waypost-libp2p --bench catch_up -- $(EVENTS)
