@@ -35,6 +35,8 @@ struct Notes {
     claimed: Option<String>,
     /// The sender of the last events from it that opened.
     sealed_by: Option<PublicKey>,
+    /// Whether any event from it was new. An impostor can only send back what we sealed ourselves.
+    brought_news: bool,
     /// What it needs no push for: its frontier, and whatever has passed between us since.
     has: VectorClock,
     /// When it last fetched a page.
@@ -60,7 +62,10 @@ impl Link {
 
     /// The key of the paired device, if there is more to it than the peer's word.
     pub(crate) fn proven_key(&self) -> Option<PublicKey> {
-        self.pinned().map(|partner| partner.pairing.device.public_key).or_else(|| self.notes.lock().sealed_by)
+        self.pinned().map(|partner| partner.pairing.device.public_key).or_else(|| {
+            let notes = self.notes.lock();
+            notes.sealed_by.filter(|_| notes.brought_news)
+        })
     }
 
     /// Asks who the peer is, and returns its frontier.
@@ -127,6 +132,7 @@ impl Link {
         if !envelopes.is_empty() {
             let new = self.shared.store.run(move |transaction| transaction.ingest(&envelopes)).await?;
             self.shared.received.add(new as u64);
+            self.notes.lock().brought_news |= new > 0;
         }
         Ok(())
     }

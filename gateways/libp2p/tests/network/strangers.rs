@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::json;
 use tokio::task::JoinSet;
 use waypost_libp2p::{Endpoint, Incoming, NetworkConfig, PeerId, Service};
-use waypost_wolfpack::crypto::{Cipher, Nonce, NoncePolicy, Sealed, SecretKey};
+use waypost_wolfpack::crypto::{Cipher, Layout, Nonce, NoncePolicy, Sealed, SecretKey};
 use waypost_wolfpack::limits::MAX_MESSAGE_BYTES;
 use waypost_wolfpack::wire::{ClockReply, Dialect, EncryptedEvent, Request, Response, SentTab};
 use waypost_wolfpack::{DeviceInfo, Envelope, JoinRequest, VectorClock};
@@ -103,6 +103,11 @@ async fn an_unpaired_peer_learns_no_plaintext_and_changes_nothing() {
     for request in [push, tab("https://example.org/")] {
         assert_eq!(stranger.ask(request).await, Response::Error("not paired".into()));
     }
+    // Both directions share a secret, so the page opens when it is sent back under the phone's key.
+    let mut reflected = page.to_file(Layout::Spec);
+    hex::decode_to_slice(phone_key.public().to_string(), &mut reflected[2..34]).unwrap();
+    let reflected = EncryptedEvent::new(Sealed::from_file(&reflected).unwrap(), &envelope);
+    assert_eq!(stranger.ask(Request::PushEvents(vec![reflected])).await, Response::Ack(1));
     assert_eq!((node.state().await.unwrap(), node.progress().events), (before, 1));
     assert!(!node.is_connected(&node.pairings()[0].device));
 }

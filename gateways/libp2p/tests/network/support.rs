@@ -30,6 +30,10 @@ impl Node {
     pub(crate) async fn with(adjust: impl FnOnce(&mut DeviceConfig, &mut NetworkConfig)) -> Self {
         let (mut config, mut network) = (DeviceConfig::default(), NetworkConfig::default());
         config.repair_interval = Duration::from_secs(3600);
+        // On a loopback address of its own, no other test takes the node's port during a restart.
+        let host = format!("/ip4/127.{}.{}.2", rand::random::<u8>(), rand::random::<u8>());
+        network.listen =
+            ["tcp/0", "udp/0/quic-v1"].map(|rest| format!("{host}/{rest}").parse().unwrap()).into();
         adjust(&mut config, &mut network);
         let dir = TempDir::new().unwrap();
         Self::open(SledStore::open(dir.path(), &StoreSettings::default()).unwrap(), dir, config, network)
@@ -46,11 +50,12 @@ impl Node {
     }
 
     pub(crate) async fn restart(self) -> Self {
-        let port: u16 = self.tcp().split('/').nth(4).unwrap().parse().unwrap();
+        let address = self.tcp();
+        let parts = Vec::from_iter(address.split('/'));
+        let socket = (parts[2], parts[4].parse::<u16>().unwrap());
         drop(self.node);
         self.runtime.shutdown().await;
-        eventually("the port is free", async || std::net::TcpListener::bind(("127.0.0.1", port)).is_ok())
-            .await;
+        eventually("the port is free", async || std::net::TcpListener::bind(socket).is_ok()).await;
         Self::open(self.store, self.dir, self.config, self.network).await
     }
 

@@ -3,6 +3,7 @@
 mod api;
 mod commands;
 mod conformance;
+mod embedded;
 mod three_devices;
 
 use std::io::{BufRead, BufReader, Write};
@@ -19,18 +20,30 @@ use crate::WAYPOST;
 struct Machine {
     node: Option<NodeProcess>,
     name: &'static str,
+    /// On a loopback address of its own, no other test takes the node's port while it is down.
+    listen: String,
     dir: TempDir,
 }
 
 impl Machine {
     fn start(name: &'static str) -> Self {
-        let mut machine = Self { node: None, name, dir: TempDir::new().unwrap() };
+        let listen = format!("/ip4/127.{}.{}.2/tcp/0", rand::random::<u8>(), rand::random::<u8>());
+        let mut machine = Self { node: None, name, listen, dir: TempDir::new().unwrap() };
         machine.boot();
         machine
     }
 
     fn boot(&mut self) {
-        let flags = ["--workers", "1", "--wolfpack-api", "127.0.0.1:0", "--wolfpack-name", self.name];
+        let flags = [
+            "--workers",
+            "1",
+            "--wolfpack-api",
+            "127.0.0.1:0",
+            "--wolfpack-name",
+            self.name,
+            "--wolfpack-listen",
+            &self.listen,
+        ];
         self.node = Some(NodeProcess::start(WAYPOST, self.dir.path(), &flags));
     }
 
