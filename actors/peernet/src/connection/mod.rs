@@ -74,7 +74,12 @@ async fn initiate(node: &Node, stream: &mut dyn Stream, peer: PublicKey) -> Resu
     write(stream, &m1).await?;
     let admit =
         |key: &PublicKey| if *key == peer { node.peers.admit(key) } else { Err(CloseReason::WrongPeer) };
-    let (established, m3) = state.handle_m2(&read(stream).await?, &node.identity, admit)?;
+    let m2 = read(stream).await.map_err(|reason| match reason {
+        // The greeting of some other service reads as a huge length.
+        CloseReason::Oversized => CloseReason::BadHandshake,
+        reason => reason,
+    })?;
+    let (established, m3) = state.handle_m2(&m2, &node.identity, admit)?;
     write(stream, &m3).await?;
     Ok(established)
 }

@@ -3,6 +3,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, sleep};
 use waypost_peernet::{CloseReason, Dialer, Error, Identity, Options, PeerNet, Stream, Term};
 use waypost_runtime::store::SledStore;
@@ -68,6 +69,19 @@ async fn an_untrusted_dialer_learns_that_it_was_refused() {
     client.trust_until_restart(server.public_key()).unwrap();
     let dialed = client.connect(server.public_key(), listen(&server)).await;
     assert!(matches!(dialed, Err(Error::Closed(CloseReason::Refused))), "{dialed:?}");
+}
+
+#[tokio::test]
+async fn dialing_some_other_service_says_so() {
+    let (client, key) = (node(), [1; 32].into());
+    client.trust_until_restart(key).unwrap();
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let (dialed, _open) = tokio::join!(client.connect(key, listener.local_addr().unwrap()), async {
+        let (mut stream, _) = listener.accept().await.unwrap();
+        stream.write_all(b"HTTP/1.1 400 Bad Request\r\n").await.unwrap();
+        stream
+    });
+    assert!(matches!(dialed, Err(Error::Closed(CloseReason::BadHandshake))), "{dialed:?}");
 }
 
 #[tokio::test]

@@ -195,8 +195,10 @@ async fn deliver(delivery: Delivery, mut request: Request, config: &Config) -> a
     if request.json == "-" {
         request.json = text::read_from(std::io::stdin(), MAX_JSON).context("standard input")?;
     }
-    let args =
-        Term::from_json(&request.json).context("the argument is JSON, so text needs quotes: '\"hello\"'")?;
+    let is_bare_text = request.json.starts_with(char::is_alphabetic);
+    let hint =
+        if is_bare_text { "the argument is JSON, so text needs quotes: '\"hello\"'" } else { "the argument" };
+    let args = Term::from_json(&request.json).context(hint)?;
     let (key, address) = &mut request.peer;
     let backend = Backend::find(config)?;
     if !backend.trusted()?.iter().any(|peer| peer.key == *key) {
