@@ -8,7 +8,6 @@ use zeroize::Zeroizing;
 
 use crate::cipher::{Cipher, Secret, TAG_LEN};
 use crate::frame::Channel;
-use crate::x25519::Point;
 use crate::{CloseReason, Identity, PublicKey};
 
 /// The dialer, after M1.
@@ -54,7 +53,7 @@ impl AwaitingM2 {
         let Self { mut transcript, ephemeral } = self;
         let (peer_ephemeral, proof) = m2.split_first_chunk().ok_or(CloseReason::BadHandshake)?;
         transcript.mix_hash(peer_ephemeral);
-        let peer_ephemeral = Point::new(&PublicKey::from(*peer_ephemeral));
+        let peer_ephemeral = PublicKey::from(*peer_ephemeral);
         let cipher = transcript.mix_key(&ephemeral, &peer_ephemeral)?;
         let (peer, cipher) = transcript.read_proof(cipher, &ephemeral, proof)?;
         admit(&peer)?;
@@ -74,7 +73,7 @@ impl AwaitingM1 {
         identity: &Identity,
         ephemeral: impl FnOnce() -> Identity,
     ) -> Result<(AwaitingM3, Vec<u8>), CloseReason> {
-        let peer_ephemeral = Point::new(&PublicKey::from_slice(m1).ok_or(CloseReason::BadHandshake)?);
+        let peer_ephemeral = PublicKey::from_slice(m1).ok_or(CloseReason::BadHandshake)?;
         let ephemeral = ephemeral();
         let mut m2 = ephemeral.public_key().as_bytes().to_vec();
         let mut transcript = Transcript::new();
@@ -116,7 +115,7 @@ impl Transcript {
         &mut self,
         mut cipher: Cipher,
         identity: &Identity,
-        peer_ephemeral: &Point,
+        peer_ephemeral: &PublicKey,
         out: &mut Vec<u8>,
     ) -> Result<Cipher, CloseReason> {
         self.encrypt(&mut cipher, identity.public_key().as_bytes(), out)?;
@@ -134,7 +133,7 @@ impl Transcript {
         let mut proof: [u8; 32 + 2 * TAG_LEN] = proof.try_into().map_err(|_| CloseReason::BadHandshake)?;
         let (key, payload) = proof.split_at_mut(32 + TAG_LEN);
         let peer = PublicKey::from_slice(self.decrypt(&mut cipher, key)?).ok_or(CloseReason::BadHandshake)?;
-        let mut cipher = self.mix_key(ephemeral, &Point::new(&peer))?;
+        let mut cipher = self.mix_key(ephemeral, &peer)?;
         self.decrypt(&mut cipher, payload)?;
         Ok((peer, cipher))
     }
@@ -164,7 +163,7 @@ impl Transcript {
         self.hash.copy_from_slice(context.finish().as_ref());
     }
 
-    fn mix_key(&mut self, ours: &Identity, theirs: &Point) -> Result<Cipher, CloseReason> {
+    fn mix_key(&mut self, ours: &Identity, theirs: &PublicKey) -> Result<Cipher, CloseReason> {
         let (chaining_key, key) = self.derive(&*ours.agree(theirs)?);
         self.chaining_key = chaining_key;
         Ok(Cipher::new(key))

@@ -8,8 +8,7 @@ use serde::{Deserialize, Serialize};
 use waypost_runtime::files;
 use zeroize::Zeroizing;
 
-use crate::x25519::{self, Point};
-use crate::{CloseReason, Error, Term};
+use crate::{CloseReason, Error, Term, x25519};
 
 /// A peer's permanent address. Written as 64 hex digits.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -164,8 +163,8 @@ impl Identity {
         self.public
     }
 
-    pub(crate) fn agree(&self, peer: &Point) -> Result<Zeroizing<[u8; 32]>, CloseReason> {
-        peer.agree(&self.secret)
+    pub(crate) fn agree(&self, peer: &PublicKey) -> Result<Zeroizing<[u8; 32]>, CloseReason> {
+        x25519::agree(&self.secret, peer).ok_or(CloseReason::BadHandshake)
     }
 }
 

@@ -1,45 +1,57 @@
-//! X25519, by way of the Edwards form of the curve.
+//! X25519, which is most of what a handshake costs.
 //!
-//! curve25519-dalek multiplies Edwards points with SIMD and Montgomery points without. Both are constant-time
-//! and give the same result, and multiplication is most of what a handshake costs.
+//! graviola's assembly takes about half the time of x25519-dalek but needs a recent x86-64 processor.
 
-use curve25519_dalek::{EdwardsPoint, MontgomeryPoint};
-use subtle::ConstantTimeEq;
+#[cfg(target_arch = "x86_64")]
+use graviola::key_agreement::x25519 as fast;
+use x25519_dalek::StaticSecret;
 use zeroize::Zeroizing;
 
-use crate::{CloseReason, PublicKey};
-
-/// A peer's public key, converted once for the agreements that use it.
-pub(crate) enum Point {
-    Curve(EdwardsPoint),
-    /// No key pair has such a point, but X25519 is defined for it.
-    Twist(MontgomeryPoint),
-}
-
-impl Point {
-    pub(crate) fn new(key: &PublicKey) -> Self {
-        let point = MontgomeryPoint(*key.as_bytes());
-        // Either sign will do: the result drops it again.
-        point.to_edwards(0).map_or(Self::Twist(point), Self::Curve)
-    }
-
-    /// The shared secret. Fails for a point of low order, which would make it all zeros.
-    pub(crate) fn agree(&self, secret: &[u8; 32]) -> Result<Zeroizing<[u8; 32]>, CloseReason> {
-        let shared = Zeroizing::new(match self {
-            Self::Curve(point) => Zeroizing::new(point.mul_clamped(*secret)).to_montgomery().0,
-            Self::Twist(point) => point.mul_clamped(*secret).0,
-        });
-        if shared.ct_eq(&[0; 32]).into() { Err(CloseReason::BadHandshake) } else { Ok(shared) }
-    }
-}
+use crate::PublicKey;
 
 pub(crate) fn public_key(secret: &[u8; 32]) -> PublicKey {
-    MontgomeryPoint::mul_base_clamped(*secret).0.into()
+    #[cfg(target_arch = "x86_64")]
+    if has_fast_path() {
+        return fast::StaticPrivateKey::from_array(secret).public_key().as_bytes().into();
+    }
+    portable_public_key(secret)
+}
+
+/// The shared secret, unless a point of low order has made it all zeros.
+pub(crate) fn agree(secret: &[u8; 32], peer: &PublicKey) -> Option<Zeroizing<[u8; 32]>> {
+    #[cfg(target_arch = "x86_64")]
+    if has_fast_path() {
+        let peer = fast::PublicKey::from_array(peer.as_bytes());
+        let shared = fast::StaticPrivateKey::from_array(secret).diffie_hellman(&peer);
+        return shared.ok().map(|shared| shared.as_bytes().into());
+    }
+    portable_agree(secret, peer)
+}
+
+fn portable_public_key(secret: &[u8; 32]) -> PublicKey {
+    x25519_dalek::PublicKey::from(&StaticSecret::from(*secret)).to_bytes().into()
+}
+
+fn portable_agree(secret: &[u8; 32], peer: &PublicKey) -> Option<Zeroizing<[u8; 32]>> {
+    let shared = StaticSecret::from(*secret).diffie_hellman(&(*peer.as_bytes()).into());
+    shared.was_contributory().then(|| shared.to_bytes().into())
+}
+
+/// graviola panics without these.
+#[cfg(target_arch = "x86_64")]
+fn has_fast_path() -> bool {
+    use std::is_x86_feature_detected as has;
+    has!("adx")
+        && has!("aes")
+        && has!("avx")
+        && has!("avx2")
+        && has!("bmi1")
+        && has!("bmi2")
+        && has!("pclmulqdq")
 }
 
 #[cfg(test)]
 mod tests {
-    use curve25519_dalek::constants::X25519_LOW_ORDER_POINTS;
     use proptest::prelude::*;
 
     use super::*;
@@ -47,16 +59,17 @@ mod tests {
     proptest! {
         /// Random bytes cover the twist, points with a small-order part, and a set top bit.
         #[test]
-        fn agrees_with_the_montgomery_ladder(secret: [u8; 32], point: [u8; 32]) {
-            let shared = Point::new(&point.into()).agree(&secret).unwrap();
-            prop_assert_eq!(*shared, x25519_dalek::x25519(secret, point));
+        fn both_paths_agree(secret: [u8; 32], point: [u8; 32]) {
+            prop_assert_eq!(public_key(&secret), portable_public_key(&secret));
+            prop_assert_eq!(agree(&secret, &point.into()).unwrap(), portable_agree(&secret, &point.into()).unwrap());
         }
     }
 
     #[test]
     fn low_order_points_are_refused() {
-        for point in X25519_LOW_ORDER_POINTS {
-            assert_eq!(Point::new(&point.0.into()).agree(&[7; 32]), Err(CloseReason::BadHandshake));
+        for u in [0, 1] {
+            let point = PublicKey::from(std::array::from_fn(|index| if index == 0 { u } else { 0 }));
+            assert_eq!((agree(&[7; 32], &point), portable_agree(&[7; 32], &point)), (None, None));
         }
     }
 }
