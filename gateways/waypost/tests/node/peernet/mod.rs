@@ -215,3 +215,52 @@ fn the_conformance_suite_passes() {
     let report = suite(&["127.0.0.1", peer.rsplit_once(':').unwrap().1, &home.key]);
     assert!(report.contains(" passed, 0 failed"), "{report}");
 }
+
+#[cfg(feature = "cluster")]
+#[tokio::test]
+async fn a_hub_reaches_peers_across_a_cluster_and_after_a_node_dies() {
+    let nats = waypost_testkit::Nats::start().await;
+    nats.init(WAYPOST);
+    let url = nats.urls();
+    let (near, far, caller) = (Home::new(), Home::new(), Home::new());
+    // Several, so that their rooms fall on different nodes.
+    let targets = [(); 6].map(|()| Identity::generate());
+    let keys = targets.each_ref().map(|target| target.public_key().to_string());
+    let hub = ["--nats", &url, "--peernet-hub"];
+    let (_near_node, near_peer) = near.listen(&hub, &[("WAYPOST_PEERNET_TRUST", &caller.key)]);
+    let (_far_node, far_peer) = far.listen(&hub, &[("WAYPOST_PEERNET_TRUST", &keys.join(","))]);
+    let mut bystander = nats.node(WAYPOST, &[]);
+
+    let runtime = waypost::runtime::Runtime::builder().workers(1);
+    let runtime =
+        runtime.start(std::sync::Arc::new(waypost::runtime::store::MemoryStore::default())).unwrap();
+    let dial = async |identity: Identity, hub: &str| {
+        let waypost::PeerNetPeer { key, address } = hub.parse().unwrap();
+        let node = waypost::peernet::PeerNet::builder(identity, waypost::tcp::Tcp).start(&runtime).unwrap();
+        node.expose("echo", Access::trusted(), |_, args| async { args }).unwrap();
+        node.trust_until_restart(key).unwrap();
+        node.peer_discovered(key, address).unwrap();
+        soon("a session", node.connected(key)).await.with_timeout(waypost_testkit::PATIENCE)
+    };
+    for target in &targets {
+        dial(target.clone(), &far_peer).await;
+    }
+    let identity = Identity::load(&caller.dir.path().join("peernet/identity.keys")).unwrap();
+    let session = dial(identity, &near_peer).await;
+    let relays = async |target: &Identity, args: Term| {
+        let request = Term::tuple([target.public_key().into(), "echo".into(), args.clone()]);
+        let echoed = Term::tuple([Term::atom("ok").unwrap(), args]);
+        let probe = async || (session.call("hub", request.clone()).await.unwrap() == echoed).then_some(());
+        eventually("a call through the hub", probe).await;
+    };
+
+    for target in &targets {
+        relays(target, "before".into()).await;
+    }
+    relays(&targets[0], Term::binary(vec![5; 900 * 1024])).await;
+    bystander.kill();
+    for target in &targets {
+        relays(target, "after".into()).await;
+    }
+    runtime.shutdown().await;
+}
