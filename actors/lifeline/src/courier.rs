@@ -53,6 +53,8 @@ pub struct Courier {
     followed: HashSet<GroupId>,
     /// Groups with news since they were followed, which may have made skipped messages readable.
     changed: HashSet<GroupId>,
+    /// Groups with a message that came too early, and is still with the relay.
+    stalled: HashSet<GroupId>,
     /// An envelope came before the roster that it depends on, and is still with the relay.
     has_early_envelope: bool,
 }
@@ -61,7 +63,7 @@ impl Courier {
     /// Proves the identity's key and asks for its mailbox.
     pub async fn start(mut client: Client, identity: &Identity) -> Result<Self, Error> {
         client.collect(identity).await?;
-        let (batch, followed, changed) = Default::default();
+        let (batch, followed, changed, stalled) = Default::default();
         Ok(Self {
             client,
             recipient: identity.box_key(),
@@ -69,6 +71,7 @@ impl Courier {
             catching_up: 1,
             followed,
             changed,
+            stalled,
             has_early_envelope: false,
         })
     }
@@ -125,7 +128,7 @@ impl Courier {
         mut show: impl FnMut(&Message, Result<&Received, &Refusal>) + Send,
     ) -> Result<(), Error> {
         let (batch, us) = (std::mem::take(&mut self.batch), self.recipient);
-        let (mut finished, mut has_new_roster) = (Vec::new(), false);
+        let (mut finished, mut stalled, mut has_new_roster) = (Vec::new(), HashSet::new(), false);
         for (message, outcome) in batch.iter().zip(endpoint.open_all(batch.clone()).await?) {
             let refusal = outcome.as_ref().err();
             let (reason, may_open_later) =
@@ -142,11 +145,21 @@ impl Courier {
             }
             self.has_early_envelope |=
                 is_direct && matches!(reason, Some(Reason::UnknownGroup | Reason::NotMember));
+            match message.address() {
+                Address::Group(id) if refusal.is_none() && self.stalled.remove(&id) => {
+                    self.changed.insert(id);
+                }
+                Address::Group(id) if may_open_later && reason == Some(Reason::VersionMismatch) => {
+                    stalled.insert(id);
+                }
+                _ => {}
+            }
             if let Some(update) = outcome.ok().and_then(|received| received.group_update) {
                 has_new_roster |= update.rotated;
                 self.changed.insert(update.group.id);
             }
         }
+        self.stalled.extend(stalled);
         self.client.ack(us, &finished).await?;
         if has_new_roster && std::mem::take(&mut self.has_early_envelope) {
             self.client.collect(endpoint.identity()).await?;

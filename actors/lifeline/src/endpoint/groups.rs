@@ -18,6 +18,8 @@ use crate::{BoxKey, DEFAULT_TTL, Error, Fingerprint, GroupId, Message, Payload, 
 /// The `type` of a direct message whose `content` is an envelope.
 pub(super) const ENVELOPE_PAYLOAD: &str = "group_envelope";
 const MAX_GROUPS: u64 = 256;
+/// Invitations from people whose card was never imported cannot take every place.
+const MAX_BY_STRANGERS: u64 = 32;
 
 /// A group that this endpoint has joined.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,7 +70,7 @@ impl Machine {
         members: &[Fingerprint],
         now: u64,
     ) -> Result<GroupUpdate, Error> {
-        self.count_group()?;
+        self.count_group(MAX_GROUPS)?;
         let mut group = Group::create(&self.identity, name, now);
         group.set_members(&self.identity, group.members.iter().chain(members).copied().collect(), now)?;
         self.announce(&group, &group.onboarding(&self.identity), now)
@@ -133,7 +135,10 @@ impl Machine {
         let (mut group, rotated) = match self.txn.get::<Group>(Table::Groups, envelope.group())? {
             Some(mut group) => group.apply(&self.identity, envelope).map(|rotated| (group, rotated))?,
             None => {
-                self.count_group()?;
+                // A signer who is no contact at all can only have come by hand.
+                let is_known =
+                    self.contact(&envelope.signer.fingerprint())?.is_none_or(|contact| contact.imported);
+                self.count_group(if is_known { MAX_GROUPS } else { MAX_BY_STRANGERS })?;
                 (Group::join(&self.identity, envelope)?, true)
             }
         };
@@ -182,11 +187,11 @@ impl Machine {
         }
     }
 
-    fn count_group(&mut self) -> Result<(), Error> {
+    fn count_group(&mut self, limit: u64) -> Result<(), Error> {
         require!(
-            self.txn.profile()?.groups < MAX_GROUPS,
+            self.txn.profile()?.groups < limit,
             Quota,
-            "this identity is in {MAX_GROUPS} groups already"
+            "this identity is in {limit} groups or more already"
         );
         Ok(self.txn.edit_profile(|profile| profile.groups += 1)?)
     }

@@ -108,8 +108,9 @@ impl Envelope {
         require!(fields.integer("payloadVersion") == Ok(1), BadFormat, "payloadVersion must be 1");
         let exported_at = fields.integer("exportedAt")?;
         let (signer, signature) = (SignKey(fields.array("exportedBySignPK")?), fields.array("signature")?);
-        let envelope: Value =
+        let mut envelope: Value =
             serde_json::from_str(text).map_err(|error| json::malformed("the envelope", &error))?;
+        drop_decimal_points(&mut envelope);
         crypto::verify(&signer, signed_text(&envelope).as_bytes(), &signature)?;
 
         let payload = &envelope["payload"];
@@ -147,4 +148,18 @@ pub(crate) fn signed_text(envelope: &Value) -> String {
     // Another crate in the build may have turned on serde_json's `preserve_order`.
     signed.sort_all_objects();
     signed.to_string()
+}
+
+/// JavaScript writes `1.0` as `1`, whichever it read.
+fn drop_decimal_points(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(drop_decimal_points),
+        Value::Object(members) => members.values_mut().for_each(drop_decimal_points),
+        _ => {
+            if let Some(whole) = value.as_f64().filter(|n| n.fract() == 0.0 && n.abs() <= MAX_INTEGER as f64)
+            {
+                *value = (whole as i64).into();
+            }
+        }
+    }
 }

@@ -1,6 +1,8 @@
-use waypost_lifeline::{Address, Courier, DEFAULT_TTL, Endpoint, GroupId, Identity, Message, Reason};
+use waypost_lifeline::{
+    Address, Courier, DEFAULT_TTL, Endpoint, GroupId, Identity, Message, Reason, Received, Refusal,
+};
 
-use crate::support::{Node, edited, reason, say, text};
+use crate::support::{Node, edited, reason, say, soon, text};
 
 /// Endpoints of which the first knows everybody's card, and the others know none.
 async fn endpoints<const N: usize>(node: &Node) -> [Endpoint; N] {
@@ -175,7 +177,7 @@ async fn a_member_who_was_away_reads_everything_once_whatever_overtook_what() {
         let mut read = Vec::new();
         while !courier.is_caught_up() {
             courier.wait().await.unwrap();
-            let show = |_: &Message, outcome: Result<&waypost_lifeline::Received, &_>| {
+            let show = |_: &Message, outcome: Result<&Received, &_>| {
                 read.extend(
                     outcome.ok().filter(|it| it.group.is_some()).map(|it| it.payload.content().to_owned()),
                 );
@@ -189,4 +191,39 @@ async fn a_member_who_was_away_reads_everything_once_whatever_overtook_what() {
     assert_eq!(fetch().await, ["1", "2", "3"]);
     assert!(fetch().await.is_empty());
     assert!(node.held_for(carol.identity()).await.is_empty());
+}
+
+#[tokio::test]
+async fn a_follower_reads_an_early_message_once_the_gap_is_filled() {
+    let node = Node::new();
+    let [alice, bob] = &endpoints(&node).await;
+    let group = Address::Group(create(&[alice, bob]).await);
+    settle(&[alice, bob]).await;
+    let (first, second) = (say(alice, group, "1").await, say(alice, group, "2").await);
+    let mut courier = Courier::start(node.client().await, bob.identity()).await.unwrap();
+    let mut shown = Vec::new();
+    for (message, count) in [(second, 1), (first, 3)] {
+        node.client().await.send(&message).await.unwrap();
+        while shown.len() < count {
+            soon(courier.wait()).await.unwrap();
+            let words = |it: &Received| it.payload.content().to_owned();
+            courier.deliver(bob, |_, it| shown.push(it.map(words).map_err(Refusal::reason))).await.unwrap();
+        }
+    }
+    assert_eq!(shown, [Err(Reason::VersionMismatch), Ok("1".into()), Ok("2".into())]);
+}
+
+#[tokio::test]
+async fn strangers_cannot_take_every_place_for_groups() {
+    let node = Node::new();
+    let [mallory, bob] = &endpoints(&node).await;
+    for _ in 0..33 {
+        create(&[mallory, bob]).await;
+    }
+    let invitations = take_outbox(mallory).await;
+    let outcomes = bob.open_all(invitations.clone()).await.unwrap();
+    assert_eq!(reason(outcomes[32].clone()), Reason::Quota);
+    assert_eq!(bob.groups().await.unwrap().len(), 32);
+    bob.add_contact(mallory.identity().card("")).await.unwrap();
+    bob.open(invitations[32].clone()).await.expect("the refusal left no replay record");
 }

@@ -76,6 +76,11 @@ impl Transfer {
         if let Some(url) = &self.url {
             return work(&mut home::connect(url).await?).await;
         }
+        #[cfg(feature = "cluster")]
+        ensure!(
+            home.config.cluster.nats.is_empty(),
+            "a cluster's messages are in NATS; pass any node's --url"
+        );
         let store = match SledStore::open(&home.config.data_dir(), &home.config.store) {
             Err(StoreError::Locked(path)) => {
                 bail!(
@@ -149,7 +154,10 @@ impl Tally {
             Err(waypost_lifeline::Error::Refused(refusal)) if refusal.reason() == Reason::UnknownKind => {
                 let frame: Value = object.parse().unwrap_or_default();
                 if frame["kind"] == "mesh-export" {
-                    ensure!(frame["v"] == 1, "the export was written in a newer format; upgrade waypost");
+                    ensure!(
+                        frame["v"] == 1.0,
+                        "bad-format: the export's v is not 1; a newer waypost may read it"
+                    );
                     self.open_exports += 1;
                 } else if frame["kind"] == TRAILER_KIND {
                     self.open_exports -= 1;
@@ -188,12 +196,14 @@ impl Tally {
             "{} stored, {} already known, {refused} refused",
             self.stored, self.duplicates
         ))?;
-        let mut is_sound = true;
-        for (count, example) in self.refused.values() {
+        let mut faults = Vec::new();
+        for (reason, (count, example)) in &self.refused {
             note(format!("{count} refused like this: {example}"));
-            is_sound &= matches!(example.reason(), Reason::Expired | Reason::HopLimit | Reason::UnknownKind);
+            if !matches!(example.reason(), Reason::Expired | Reason::HopLimit | Reason::UnknownKind) {
+                faults.push(*reason);
+            }
         }
-        ensure!(is_sound, "some messages were not stored");
+        ensure!(faults.is_empty(), "{}: some messages were not stored", faults.join(", "));
         ensure!(
             self.open_exports <= 0 && self.promised <= self.submitted,
             "incomplete: the export has been cut short"

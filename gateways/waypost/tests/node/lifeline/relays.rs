@@ -128,3 +128,62 @@ fn a_group_changes_its_members_through_a_relay() {
     assert_eq!(alice.inbox(&relay), ["thanks", "good"]);
     assert!(carol.inbox(&relay).is_empty());
 }
+
+#[cfg(feature = "cluster")]
+#[tokio::test]
+async fn mailboxes_and_links_work_across_a_cluster_and_outlive_a_node() {
+    use waypost::lifeline::{Client, DEFAULT_TTL, Event, Identity, Payload};
+    use waypost_testkit::{Nats, soon};
+
+    let nats = Nats::start().await;
+    nats.init(crate::WAYPOST);
+    let (mut doomed, survivor) = (nats.node(crate::WAYPOST, &[]), nats.node(crate::WAYPOST, &[]));
+    let home = User::empty();
+    let linked = home.serve(&["--lifeline-link", &mesh(&survivor)]);
+    let connect = async |node| Client::connect(&waypost::web::Dialer::default(), &mesh(node)).await.unwrap();
+    // With this many recipients, each node all but surely owns some of the mailboxes.
+    let people: Vec<_> = (0..24).map(|_| Identity::generate()).collect();
+    let now = waypost::runtime::Env::default().unix_millis();
+    let send_to_all = async |mut client: Client, words| {
+        let payload = Payload::text(words).unwrap();
+        let letters: Vec<_> = people
+            .iter()
+            .map(|to| people[0].seal(&to.box_key(), &payload, now, DEFAULT_TTL).unwrap())
+            .collect();
+        for letter in &letters {
+            client.send(letter).await.unwrap();
+        }
+        letters.iter().map(|letter| letter.id()).collect::<std::collections::BTreeSet<_>>()
+    };
+    let receive_all = async |client: &mut Client| {
+        let mut ids = std::collections::BTreeSet::new();
+        while ids.len() < people.len() {
+            if let Event::Message(message) = soon("a delivery", client.next()).await.unwrap() {
+                assert!(ids.insert(message.id()), "delivered twice");
+            }
+        }
+        ids
+    };
+    let collector = async || {
+        let mut client = connect(&survivor).await;
+        for person in &people {
+            client.collect(person).await.unwrap();
+        }
+        client
+    };
+
+    let mut waiting = collector().await;
+    let before = send_to_all(
+        Client::connect(&waypost::web::Dialer::default(), &mesh(&doomed)).await.unwrap(),
+        "before",
+    )
+    .await;
+    assert_eq!(receive_all(&mut waiting).await, before);
+    wait_until_stored(&linked, 24.0).await;
+
+    doomed.kill();
+    assert_eq!(receive_all(&mut collector().await).await, before);
+    let after = send_to_all(connect(&survivor).await, "after").await;
+    assert_eq!(receive_all(&mut waiting).await, after, "the connection outlived the failover");
+    wait_until_stored(&linked, 48.0).await;
+}
