@@ -21,7 +21,7 @@ impl Backoff {
     pub fn next_delay(&mut self) -> Duration {
         let step = self.step.min(self.cap);
         self.step = step.saturating_mul(2);
-        step.mul_f64(rand::random_range(0.5..=1.0))
+        step.mul_f64(0.5 + fastrand::f64() / 2.0)
     }
 
     /// Sleeps for the next delay.

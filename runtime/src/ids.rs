@@ -1,7 +1,6 @@
 //! Names of nodes, rooms and members.
 
 use std::fmt;
-use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
 use sha2::{Digest, Sha256};
@@ -33,7 +32,7 @@ impl fmt::Display for MemberId {
 }
 
 /// A room: the name of its [`RoomKind`](crate::RoomKind) and a key, which may be any text.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RoomId {
     log: LogId,
     name: Arc<str>,
@@ -77,12 +76,6 @@ impl RoomId {
     pub(crate) fn affinity(&self) -> usize {
         let [_, high, low, ..] = self.log.to_bytes();
         u16::from_be_bytes([high, low]).into()
-    }
-}
-
-impl Hash for RoomId {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.log.hash(state);
     }
 }
 

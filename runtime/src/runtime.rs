@@ -325,8 +325,9 @@ impl Runtime {
         let supervisors: Vec<_> = self.core.supervisors.lock().values().cloned().collect();
         supervisors.iter().for_each(Supervisor::stop);
         let threads = self.core.workers.stop();
-        let _ =
-            tokio::task::spawn_blocking(|| threads.into_iter().for_each(|thread| drop(thread.join()))).await;
+        for thread in threads {
+            let _ = tokio::task::spawn_blocking(|| thread.join()).await;
+        }
     }
 
     fn request(

@@ -1,6 +1,7 @@
 //! Real processes and sockets for Waypost's own tests. Every helper panics on failure.
 
 mod client;
+mod history;
 mod nats;
 mod node;
 mod process;
@@ -9,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 pub use self::client::{Client, frame, http};
+pub use self::history::{Op, Witness, check_history};
 pub use self::nats::{Nats, nats_server};
 pub use self::node::NodeProcess;
 pub use self::process::Process;

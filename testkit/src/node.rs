@@ -24,6 +24,14 @@ impl NodeProcess {
         command
     }
 
+    /// Like [`command`](Self::command), behind a shell command such as `ulimit -n 64`.
+    pub fn limited(binary: &str, data_dir: &Path, limits: &str) -> Command {
+        let (inner, mut shell) = (Self::command(binary, data_dir), Command::new("sh"));
+        shell.arg("-c").arg(format!("{limits} && exec \"$0\" \"$@\"")).arg(binary).args(inner.get_args());
+        shell.envs(inner.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        shell
+    }
+
     /// Runs `waypost serve` with these further flags, and waits until it is serving.
     pub fn start(binary: &str, data_dir: &Path, flags: &[&str]) -> Self {
         Self::spawn(Self::command(binary, data_dir).args(flags))

@@ -4,7 +4,6 @@
 
 use bytes::Bytes;
 use prost::Message as _;
-use sha2::{Digest, Sha256};
 
 use crate::NodeId;
 use crate::room::Route;
@@ -126,10 +125,16 @@ impl View {
 
     /// Rendezvous hashing: a change of nodes moves only the shards that it must.
     fn home_of(&self, shard: usize) -> Option<u64> {
-        let score =
-            |id: &u64| Sha256::new().chain_update(id.to_be_bytes()).chain_update([shard as u8]).finalize();
+        let score = |id: &u64| mix(id ^ mix(shard as u64 + 1));
         self.nodes.iter().filter(|node| !node.is_draining).map(|node| node.id).max_by_key(score)
     }
+}
+
+/// SplitMix64's finaliser. Nodes of different releases must score alike, or they would trade shards for ever.
+fn mix(value: u64) -> u64 {
+    let value = (value ^ (value >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    let value = (value ^ (value >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    value ^ (value >> 31)
 }
 
 const VERSION: u32 = 1;

@@ -30,10 +30,13 @@ pub async fn copy_logs(
     source: Arc<dyn LogStore>,
     target: Arc<dyn LogStore>,
 ) -> Result<CopyReport, StoreError> {
-    let lists = stream::iter(0..=u8::MAX).then(|shard| source.list(shard));
-    let logs = lists.map_ok(|logs| stream::iter(logs).map(Ok)).try_flatten();
-    let copies = logs.map_ok(|log| copy_log(&source, &target, log)).try_buffer_unordered(64);
-    let count = async |mut report: CopyReport, outcome| {
+    let (mut logs, mut report) = (Vec::new(), CopyReport::default());
+    for shard in 0..=u8::MAX {
+        logs.extend(source.list(shard).await?);
+    }
+    let mut copies =
+        stream::iter(logs).map(|log| copy_log(&source, &target, log)).buffer_unordered(64).boxed();
+    while let Some(outcome) = copies.try_next().await? {
         match outcome {
             Outcome::Copied(entries) => {
                 (report.rooms, report.entries) = (report.rooms + 1, report.entries + entries)
@@ -42,9 +45,8 @@ pub async fn copy_logs(
             Outcome::Conflict(room) => report.conflicts.push(room),
             Outcome::Empty => {}
         }
-        Ok(report)
-    };
-    copies.try_fold(CopyReport::default(), count).await
+    }
+    Ok(report)
 }
 
 enum Outcome {

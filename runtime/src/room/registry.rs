@@ -1,6 +1,6 @@
 //! The rooms that are active on this node.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -35,7 +35,7 @@ pub(crate) struct Kind {
     pub(crate) received: Counter,
     pub(crate) delivered: Counter,
     active: Gauge,
-    cells: Mutex<Option<HashMap<RoomId, Arc<Cell>>>>,
+    cells: Mutex<Option<BTreeMap<RoomId, Arc<Cell>>>>,
 }
 
 impl Kind {
@@ -46,7 +46,7 @@ impl Kind {
             delivered: metrics.counter("messages_delivered", "Messages that rooms sent to members", &labels),
             active: metrics.gauge("rooms", "Rooms with members or their owner on this node", &labels),
             metrics: metrics.clone(),
-            cells: Mutex::new(Some(HashMap::new())),
+            cells: Mutex::new(Some(BTreeMap::new())),
             spec,
             supervisor,
         }
@@ -92,13 +92,13 @@ impl Registry {
 
     pub(crate) fn cells(&self) -> Vec<Arc<Cell>> {
         let of_kind = |kind: &Arc<Kind>| {
-            kind.cells.lock().iter().flat_map(HashMap::values).cloned().collect::<Vec<_>>()
+            kind.cells.lock().iter().flat_map(BTreeMap::values).cloned().collect::<Vec<_>>()
         };
         self.0.iter().flat_map(of_kind).collect()
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.0.iter().map(|kind| kind.cells.lock().as_ref().map_or(0, HashMap::len)).sum()
+        self.0.iter().map(|kind| kind.cells.lock().as_ref().map_or(0, BTreeMap::len)).sum()
     }
 
     /// Forgets an idle room, unless something has just been posted to it.
@@ -114,7 +114,7 @@ impl Registry {
     pub(crate) fn close(&self, close: &crate::Close) {
         for kind in &self.0 {
             let cells = kind.cells.lock().take();
-            cells.into_iter().flat_map(HashMap::into_values).for_each(|cell| cell.dismantle(close));
+            cells.into_iter().flat_map(BTreeMap::into_values).for_each(|cell| cell.dismantle(close));
             kind.active.set(0);
         }
     }

@@ -5,7 +5,7 @@ mod gate;
 mod outlet;
 mod port;
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
@@ -118,7 +118,7 @@ impl Session {
     }
 
     fn is_kept_waiting(&self) -> bool {
-        self.cx.seats.is_empty() && self.cx.core().sessions.holds_joins.load(Ordering::Relaxed)
+        self.cx.seats.is_empty() && self.cx.core().sessions.holds_joins()
     }
 
     fn run(&mut self, step: impl FnOnce(&mut dyn Gate, &mut GateContext)) {
@@ -161,7 +161,7 @@ impl Drop for Permit {
 #[derive(Default)]
 pub(crate) struct Sessions {
     permits: AtomicUsize,
-    ports: Mutex<HashMap<u64, Weak<Port>>>,
+    ports: Mutex<BTreeMap<u64, Weak<Port>>>,
     holds_joins: AtomicBool,
 }
 
@@ -183,6 +183,10 @@ impl Sessions {
         while self.permits.load(Ordering::Relaxed) > 0 {
             tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         }
+    }
+
+    pub(crate) fn holds_joins(&self) -> bool {
+        self.holds_joins.load(Ordering::Relaxed)
     }
 
     /// Keeps sessions that are in no room yet from going further, or lets them go on.

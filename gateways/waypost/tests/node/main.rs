@@ -1,13 +1,24 @@
 //! Tests of the `waypost` binary, as real processes with real sockets.
 
+#[cfg(all(feature = "cluster", feature = "localbolt", feature = "openfile"))]
+mod cluster;
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod config;
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod conformance;
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod durability;
 #[cfg(feature = "lifeline")]
 mod lifeline;
 #[cfg(feature = "peernet")]
 mod peernet;
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod serve;
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod support;
 #[cfg(feature = "webrtc")]
 mod webrtc;
 #[cfg(feature = "wolfpack")]
 mod wolfpack;
 
-#[allow(dead_code)]
 const WAYPOST: &str = env!("CARGO_BIN_EXE_waypost");

@@ -1,0 +1,3 @@
+//! The protocol on a real runtime, with a paused clock.
+
+mod server;

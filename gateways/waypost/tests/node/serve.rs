@@ -1,0 +1,145 @@
+//! Starting, stopping, and what a node holds on to.
+
+use futures::StreamExt;
+use waypost_testkit::{Client, NodeProcess, eventually};
+
+use crate::WAYPOST;
+use crate::support::{REPLAY, error_of, hello, join, op, replay};
+
+#[tokio::test]
+async fn what_stops_a_start_is_said_in_one_line() {
+    let (used, other) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let node = NodeProcess::start(WAYPOST, used.path(), &[]);
+    assert_eq!([node.get("/healthz").await.0, node.get("/readyz").await.0], [200; 2]);
+
+    let serve = || NodeProcess::command(WAYPOST, other.path());
+    assert!(error_of(serve().args(["--listen", &node.url["ws://".len()..]])).contains("already in use"));
+    assert!(error_of(serve().args(["--admin-listen", &node.admin])).contains("already in use"));
+    assert!(
+        error_of(&mut NodeProcess::command(WAYPOST, used.path()))
+            .contains("in use by another waypost process")
+    );
+    std::fs::write(other.path().join("format"), "2\n").unwrap();
+    assert!(error_of(&mut serve()).contains("newer format"));
+    assert_eq!(serve().args(["--workers", "0"]).output().unwrap().status.code(), Some(2));
+}
+
+#[tokio::test]
+async fn the_open_file_limit_is_raised_and_running_out_is_survived() {
+    let directory = tempfile::tempdir().unwrap();
+    let node = NodeProcess::spawn(&mut NodeProcess::limited(
+        WAYPOST,
+        directory.path(),
+        "ulimit -Sn 64 && ulimit -Hn 128",
+    ));
+    assert!(node.output().contains("up to 128 open files"));
+
+    let (mut member, _) = join(&node.url, "s", "a").await;
+    let crowd: Vec<_> =
+        (0..150).map(|_| std::net::TcpStream::connect(&node.url["ws://".len()..]).unwrap()).collect();
+    eventually("accepting to fail", async || node.output().contains("accept_failed").then_some(())).await;
+    member.send(op("a", 0, 0)).await;
+    assert_eq!(replay(&mut member).await.len(), 1);
+    drop(crowd);
+    assert_eq!(join(&node.url, "s", "b").await.1["logSize"], 1);
+    assert_eq!(node.get("/readyz").await.0, 200);
+}
+
+#[tokio::test]
+async fn sigterm_fails_readiness_commits_what_was_taken_and_closes_with_1012() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut node =
+        NodeProcess::spawn(NodeProcess::command(WAYPOST, directory.path()).env("WAYPOST_DRAIN_DELAY", "3s"));
+    let (mut writer, _) = join(&node.url, "s", "a").await;
+    node.terminate();
+    eventually("readiness to fail", async || (node.get("/readyz").await.0 == 503).then_some(())).await;
+    writer.send((0..500).map(|count| op("a", count, 0) + "\n").collect::<String>()).await;
+    assert_eq!(writer.rest().await, (vec![], 1012));
+    drop(writer);
+    assert!(node.wait().success());
+
+    let node = NodeProcess::start(WAYPOST, directory.path(), &[]);
+    assert_eq!(join(&node.url, "s", "b").await.1["logSize"], 500);
+}
+
+#[tokio::test]
+async fn a_log_ten_times_the_outbox_replays_to_a_slow_reader_in_flat_memory() {
+    const OPS: u64 = 1300;
+    let directory = tempfile::tempdir().unwrap();
+    let start = || {
+        NodeProcess::spawn(
+            NodeProcess::command(WAYPOST, directory.path()).env("WAYPOST_STORE_CACHE_SIZE", "1MiB"),
+        )
+    };
+    let mut node = start();
+    let (mut writer, _) = join(&node.url, "s", "a").await;
+    for count in 0..OPS {
+        writer.send(op("a", count, 65_536)).await;
+    }
+    writer.0.close(None).await.unwrap();
+    writer.rest().await;
+    node.kill();
+
+    let node = start();
+    let (mut reader, _) = join(&node.url, "s", "b").await;
+    let (before, mut most) = (node.memory_kib("RssAnon"), 0);
+    reader.send(REPLAY).await;
+    // The reader takes nothing until the node has stopped sending.
+    let mut delivered = 0.0;
+    eventually("the replay to stall", async || {
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        let now = node.metric("waypost_messages_delivered_total", &[]).await;
+        (now > 1.0 && std::mem::replace(&mut delivered, now) == now).then_some(())
+    })
+    .await;
+    assert!(delivered < OPS as f64 / 2.0, "{delivered} chunks were sent unread");
+    for count in 0..OPS {
+        assert!(
+            reader.text().await.ends_with(&format!(r#""seqInReplay":{count},"type":"log-replay-chunk"}}"#))
+        );
+        most = most.max(node.memory_kib("RssAnon"));
+    }
+    assert_eq!(reader.expect("log-replay-end").await["totalSent"], OPS);
+    assert!(most < before + 32 * 1024, "an 81 MiB log took memory from {before} to {most} KiB");
+}
+
+#[tokio::test]
+async fn actors_and_descriptors_return_to_baseline_after_10_000_abandoned_joins() {
+    let directory = tempfile::tempdir().unwrap();
+    let node = NodeProcess::start(WAYPOST, directory.path(), &[]);
+    let census = async || {
+        (
+            node.metric("waypost_actors", &[]).await,
+            node.metric("waypost_connections", &[]).await,
+            node.descriptors(),
+        )
+    };
+    let baseline = census().await;
+
+    let abandon = async |index: usize| {
+        let register =
+            format!(r#"{{"type":"register","peer_code":"C{index}","device_name":"","device_type":"phone"}}"#);
+        let mut greeting = hello("a");
+        (greeting["sessionId"], greeting["seedSessionMeta"]) = (index.to_string().into(), ().into());
+        let (path, text) =
+            [("/", register), ("/session", greeting.to_string()), ("/signal", greeting.to_string())]
+                [index % 3]
+                .clone();
+        let address = format!("2001:db8::{index:x}");
+        let mut client =
+            Client::connect_with(&format!("{}{path}", node.url), &[("X-Forwarded-For", &address)])
+                .await
+                .unwrap();
+        client.send(text).await;
+        if index.is_multiple_of(2) {
+            client.text().await;
+        }
+    };
+    futures::stream::iter(0..10_000).for_each_concurrent(50, abandon).await;
+    assert!(node.metric("waypost_messages_delivered_total", &[]).await >= 5000.0);
+    eventually("the node to let go", async || {
+        let (actors, connections, descriptors) = census().await;
+        ((actors, connections) == (baseline.0, baseline.1) && descriptors <= baseline.2).then_some(())
+    })
+    .await;
+}

@@ -1,0 +1,7 @@
+//! The gateway over real sockets, in front of an echo room.
+
+mod admin;
+mod admission;
+mod support;
+mod tls;
+mod websocket;

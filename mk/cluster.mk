@@ -1,0 +1,6 @@
+.PHONY: cluster
+
+# Three NATS servers and three nodes on loopback, until Ctrl-C.
+cluster: $(NATS_SERVER)
+	cargo build --release --locked --bin waypost
+	@scripts/cluster.sh target/release/waypost $(NATS_SERVER) target/cluster

@@ -1,0 +1,7 @@
+//! The runtime through its public API, on a paused clock.
+
+mod logs;
+mod rooms;
+mod sled;
+mod supervision;
+mod support;
