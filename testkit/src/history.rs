@@ -105,7 +105,8 @@ mod tests {
                 ],
             )
         };
-        let faults: [fn(&mut Vec<Op>, &mut [Witness; 2]); 7] = [
+        type Fault = fn(&mut Vec<Op>, &mut [Witness; 2]);
+        let faults: [Fault; 7] = [
             |log, _| log.push(log[1].clone()),
             |log, _| log.truncate(1),
             |_, [a, _]| a.sent = 3,

@@ -201,9 +201,9 @@ mod tests {
                 now += Duration::from_millis(20);
                 to_send.next().map(|message| links[0].send(message, false));
                 let mut arriving = std::mem::take(&mut late);
-                for from in 0..2 {
-                    while let Some(packet) = links[from].poll_packet(now, WINDOW) {
-                        prop_assert!(packet.data.len() <= PACKET_BYTES && links[from].unacked_bytes <= WINDOW);
+                for (from, link) in links.iter_mut().enumerate() {
+                    while let Some(packet) = link.poll_packet(now, WINDOW) {
+                        prop_assert!(packet.data.len() <= PACKET_BYTES && link.unacked_bytes <= WINDOW);
                         match fates.next() {
                             Some(0) => {}
                             Some(1) => late.push((1 - from, packet)),

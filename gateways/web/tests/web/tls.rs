@@ -35,7 +35,7 @@ async fn a_new_certificate_is_taken_up_without_dropping_a_socket() {
     }
 
     let new = issue(directory.path());
-    eventually("the new certificate", async || new.dial(&server.url).await.ok()).await;
+    eventually("the new certificate", async || new.dial(&server.url).await.ok().map(drop)).await;
     assert!(old.dial(&server.url).await.is_err());
     let large = Message::from(vec![7; 1 << 20]);
     for (sender, receiver) in &mut sockets {
