@@ -33,6 +33,7 @@
 //! ```
 
 mod backoff;
+mod channel;
 pub mod cluster;
 mod env;
 pub mod files;
@@ -55,6 +56,7 @@ mod workers;
 pub use bytes::Bytes;
 
 pub use self::backoff::Backoff;
+pub use self::channel::{ChannelSpec, DataChannel, Negotiate};
 pub use self::env::Env;
 pub use self::ids::{MemberId, NodeId, RoomId};
 pub use self::inspect::{ConnectionReport, RoomReport};
