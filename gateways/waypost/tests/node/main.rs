@@ -6,6 +6,10 @@ mod cluster;
 mod config;
 #[cfg(all(feature = "localbolt", feature = "openfile"))]
 mod conformance;
+#[cfg(all(feature = "cluster", feature = "localbolt", feature = "openfile"))]
+mod dashboard;
+#[cfg(all(feature = "cluster", feature = "lifeline", feature = "localbolt", feature = "openfile"))]
+mod deploy;
 #[cfg(all(feature = "localbolt", feature = "openfile"))]
 mod durability;
 #[cfg(feature = "lifeline")]
