@@ -33,9 +33,11 @@
 //! ```
 
 mod backoff;
+pub mod backup;
 mod channel;
 pub mod cluster;
 mod env;
+mod events;
 pub mod files;
 mod ids;
 mod inspect;
@@ -50,6 +52,7 @@ mod settings;
 pub mod store;
 mod supervision;
 pub mod text;
+mod trace;
 mod wire;
 mod workers;
 
@@ -58,6 +61,7 @@ pub use bytes::Bytes;
 pub use self::backoff::Backoff;
 pub use self::channel::{ChannelSpec, DataChannel, Negotiate};
 pub use self::env::Env;
+pub use self::events::NodeEvent;
 pub use self::ids::{MemberId, NodeId, RoomId};
 pub use self::inspect::{ConnectionReport, RoomReport};
 pub use self::log::{Entry, Mark};

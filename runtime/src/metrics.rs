@@ -11,12 +11,16 @@ use prometheus_client::metrics::{counter, gauge, histogram};
 use prometheus_client::registry::{Metric, Registry};
 use serde::Serialize;
 
-use crate::Env;
+use crate::events::Events;
 use crate::text::printable;
+use crate::{Env, NodeEvent};
 
 /// A registry of metrics, all prefixed `waypost_`. Asking twice for one metric gives the same one.
 #[derive(Clone)]
-pub struct Metrics(Arc<Mutex<Inner>>);
+pub struct Metrics {
+    inner: Arc<Mutex<Inner>>,
+    pub(crate) events: Events,
+}
 
 impl Metrics {
     /// A counter; `_total` is appended to its name. Keep it rather than looking it up per message.
@@ -26,19 +30,19 @@ impl Metrics {
         help: &'static str,
         labels: &[(&'static str, &str)],
     ) -> Counter {
-        let Inner { registry, counters, .. } = &mut *self.0.lock();
+        let Inner { registry, counters, .. } = &mut *self.inner.lock();
         Counter(find(registry, counters, (name, help), labels, Default::default))
     }
 
     /// A gauge.
     pub fn gauge(&self, name: &'static str, help: &'static str, labels: &[(&'static str, &str)]) -> Gauge {
-        let Inner { registry, gauges, .. } = &mut *self.0.lock();
+        let Inner { registry, gauges, .. } = &mut *self.inner.lock();
         Gauge(find(registry, gauges, (name, help), labels, Default::default))
     }
 
     /// A histogram of durations from 0.1 ms to 13 s; end its name with `_seconds`.
     pub fn timer(&self, name: &'static str, help: &'static str, labels: &[(&'static str, &str)]) -> Timer {
-        let Inner { registry, timers, .. } = &mut *self.0.lock();
+        let Inner { registry, timers, .. } = &mut *self.inner.lock();
         let buckets = || histogram::Histogram::new(histogram::exponential_buckets(0.0001, 2.0, 18));
         Timer(find(registry, timers, (name, help), labels, buckets))
     }
@@ -54,7 +58,7 @@ impl Metrics {
         self.dropped(protocol, reason);
         let client = printable(&who.to_string()).into_owned();
         let unix_millis = Env::default().unix_millis();
-        let mut inner = self.0.lock();
+        let mut inner = self.inner.lock();
         // A flood of refusals must not become a flood of log lines.
         let flooding = inner.recent.len() == RECENT_DROPS
             && inner.recent.pop_front().is_some_and(|oldest| unix_millis < oldest.unix_millis + 1000);
@@ -70,17 +74,18 @@ impl Metrics {
                 "dropped a client"
             );
         }
+        self.events.emit(NodeEvent::Dropped(entry));
     }
 
     /// The latest dropped clients, oldest first.
     pub fn recent_drops(&self) -> Vec<DroppedClient> {
-        self.0.lock().recent.iter().cloned().collect()
+        self.inner.lock().recent.iter().cloned().collect()
     }
 
     /// Every metric, in the OpenMetrics text format.
     pub fn render(&self) -> String {
         let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, &self.0.lock().registry)
+        prometheus_client::encoding::text::encode(&mut text, &self.inner.lock().registry)
             .expect("writing to a String cannot fail");
         text
     }
@@ -88,13 +93,14 @@ impl Metrics {
 
 impl Default for Metrics {
     fn default() -> Self {
-        Self(Arc::new(Mutex::new(Inner {
+        let inner = Inner {
             registry: Registry::with_prefix("waypost"),
             counters: HashMap::new(),
             gauges: HashMap::new(),
             timers: HashMap::new(),
             recent: VecDeque::new(),
-        })))
+        };
+        Self { inner: Arc::new(Mutex::new(inner)), events: Events::default() }
     }
 }
 

@@ -36,6 +36,7 @@ pub struct Runtime {
 pub struct RuntimeBuilder {
     settings: RuntimeSettings,
     workers: usize,
+    trace_ratio: f64,
     pub(crate) env: Env,
     kinds: Vec<RoomKind>,
 }
@@ -46,6 +47,7 @@ pub(crate) struct Core {
     pub(crate) settings: RuntimeSettings,
     pub(crate) metrics: Metrics,
     pub(crate) commit_time: Timer,
+    pub(crate) trace_ratio: f64,
     pub(crate) workers: Arc<Workers>,
     pub(crate) rooms: Registry,
     pub(crate) sessions: Sessions,
@@ -92,6 +94,12 @@ impl RuntimeBuilder {
         Self { env, ..self }
     }
 
+    /// Gives this share of messages, from 0 (the default) to 1, a `tracing` span. With the
+    /// `opentelemetry` feature, their traces go on through the room and the store, on any node.
+    pub fn trace_ratio(self, trace_ratio: f64) -> Self {
+        Self { trace_ratio, ..self }
+    }
+
     /// Registers a kind of room.
     pub fn room(self, kind: RoomKind) -> Self {
         self.rooms([kind])
@@ -122,7 +130,7 @@ impl RuntimeBuilder {
         placement: Arc<dyn Placement>,
         is_fenced: bool,
     ) -> io::Result<Runtime> {
-        let Self { settings, env, kinds, .. } = self;
+        let Self { settings, env, kinds, trace_ratio, .. } = self;
         let (metrics, mut supervisors, mut rooms) =
             (Metrics::default(), BTreeMap::new(), Registry(Vec::new()));
         for kind in kinds {
@@ -152,6 +160,7 @@ impl RuntimeBuilder {
             logs,
             placement,
             is_fenced,
+            trace_ratio,
         });
         let runtime = Runtime { core: core.clone() };
         let sweep = move || log::sweep_forever(core.clone(), core.settings.sweep_interval);
@@ -167,6 +176,7 @@ impl Runtime {
         RuntimeBuilder {
             settings: RuntimeSettings::default(),
             workers,
+            trace_ratio: 0.0,
             env: Env::default(),
             kinds: Vec::new(),
         }
@@ -185,6 +195,11 @@ impl Runtime {
     /// This node's metrics.
     pub fn metrics(&self) -> &Metrics {
         &self.core.metrics
+    }
+
+    /// Where rooms' logs are kept, for [backups](crate::backup). Only rooms may write to it.
+    pub fn logs(&self) -> Arc<dyn LogStore> {
+        self.core.logs.clone()
     }
 
     /// The supervision tree of a protocol, started on first use.

@@ -201,6 +201,7 @@ impl Supervisor {
         }
         self.with_role(role, |stats| stats.restarts += 1);
         self.0.metrics.counter("restarts", "Actors restarted", &self.labels(role)).add(1);
+        self.0.metrics.events.emit(crate::NodeEvent::Restarted { protocol: self.0.protocol, role });
         let supervisor = self.clone();
         tokio::spawn(async move {
             tokio::time::sleep(delay).await;

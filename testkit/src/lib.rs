@@ -40,6 +40,14 @@ pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the test kit is inside the workspace")
 }
 
+/// The command that runs one of the examples that `cargo test` builds.
+pub fn example(name: &str) -> std::process::Command {
+    let test = std::env::current_exe().unwrap();
+    let path = test.ancestors().nth(2).expect("tests run from target/*/deps").join("examples").join(name);
+    assert!(path.exists(), "{} is missing; `make test` builds it", path.display());
+    std::process::Command::new(path)
+}
+
 /// The folder of conformance suites and vectors.
 pub fn shared() -> PathBuf {
     std::env::var_os("WAYPOST_SHARED")

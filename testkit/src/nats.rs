@@ -73,6 +73,25 @@ impl Nats {
         assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     }
 
+    /// What `waypost cluster status --json` prints, unless it fails to.
+    pub fn status(&self, binary: &str) -> Option<Value> {
+        let output =
+            Command::new(binary).args(["cluster", "status", "--json", "--nats", &self.urls()]).output();
+        serde_json::from_slice(&output.unwrap().stdout).ok()
+    }
+
+    /// Waits until the view has this many nodes, each with a fair share of the shards.
+    pub async fn wait_for_balance(&self, binary: &str, count: usize) {
+        eventually("the shards to be shared out", async || {
+            let status = self.status(binary)?;
+            let shares: Vec<_> =
+                status["nodes"].as_array()?.iter().filter_map(|node| node["shards"].as_u64()).collect();
+            (shares.len() == count && shares.iter().all(|&shards| shards as usize > 128 / count))
+                .then_some(())
+        })
+        .await;
+    }
+
     /// A fresh data directory, which is removed with the servers'.
     pub fn data_dir(&self) -> PathBuf {
         tempfile::tempdir_in(&self.directory).unwrap().keep()

@@ -12,6 +12,7 @@
 //! The library installs no logger and no signal handler. Each protocol is a Cargo feature.
 
 mod assembly;
+mod backup;
 pub mod config;
 mod error;
 mod node;
@@ -24,6 +25,7 @@ pub use waypost_openfile as openfile;
 pub use waypost_runtime as runtime;
 pub use waypost_web as web;
 
+pub use self::backup::Backup;
 pub use self::config::Config;
 pub use self::error::NodeError;
 pub use self::node::{Node, NodeBuilder};

@@ -4,19 +4,21 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use futures::Stream;
 use waypost_runtime::store::{KeyValueStore, LogStore, SledStore};
-use waypost_runtime::{Endpoint, RoomKind, Runtime};
+use waypost_runtime::{Endpoint, NodeEvent, RoomKind, Runtime};
 use waypost_web::admin::{AdminServer, AdminServing};
 use waypost_web::{Routes, Serving, WebServer};
 
 use crate::assembly::{Assembly, Services};
-use crate::{Config, NodeError, protocols};
+use crate::{Backup, Config, NodeError, protocols};
 
 /// A running node. It runs until [`shutdown`](Self::shutdown), even if dropped.
 pub struct Node {
     runtime: Runtime,
     config: Config,
     routes: Routes,
+    backup: Backup,
     web: Option<(String, Serving)>,
     admin: Option<(SocketAddr, AdminServing)>,
     pub(crate) services: Services,
@@ -86,6 +88,7 @@ impl NodeBuilder {
         };
         let web = has_listener.then(bind_web).transpose()?;
         let mut admin = has_admin.then(|| AdminServer::bind(&config.admin)).transpose()?;
+        let has_data_dir = store.is_none();
         let (logs, values) = match store {
             Some(store) => store,
             None => {
@@ -98,6 +101,7 @@ impl NodeBuilder {
 
         let mut builder =
             Runtime::builder().settings(config.limits.clone()).rooms(protocols::rooms(&config)).rooms(rooms);
+        builder = builder.trace_ratio(config.tracing.ratio());
         if let Some(workers) = config.workers {
             builder = builder.workers(workers.get());
         }
@@ -120,6 +124,14 @@ impl NodeBuilder {
             _ => builder.start(logs)?,
         };
 
+        let backup = Backup::new(&config, runtime.logs(), values.clone());
+        if let Some(admin) = admin.as_mut().filter(|_| has_data_dir) {
+            // A node on a full disk can still serve what it has.
+            match backup.clone().into_api() {
+                Ok(api) => admin.extend_api(api),
+                Err(error) => tracing::warn!(%error, "this node cannot be backed up while it runs"),
+            }
+        }
         let served = async {
             let (routes, services) = (&mut routes, &mut services);
             protocols::start(&mut Assembly {
@@ -143,7 +155,7 @@ impl NodeBuilder {
             Ok((web, admin))
         };
         match served.await {
-            Ok((web, admin)) => Ok(Node { runtime, config, routes, web, admin, services }),
+            Ok((web, admin)) => Ok(Node { runtime, config, routes, backup, web, admin, services }),
             Err(error) => {
                 services.stop().await;
                 runtime.shutdown().await;
@@ -168,6 +180,27 @@ impl Node {
     /// The endpoints that the node serves, by path.
     pub fn routes(&self) -> &Routes {
         &self.routes
+    }
+
+    /// The same routes, to serve from an actix-web `App` with the node's `[web]` and `[access]` settings.
+    #[cfg(feature = "mount")]
+    pub fn mount(&self) -> std::io::Result<waypost_web::Mount> {
+        waypost_web::Mount::new(&self.runtime, self.routes.clone(), &self.config.web, &self.config.access)
+    }
+
+    /// Connections, rooms, drops and restarts, from now on.
+    pub fn events(&self) -> impl Stream<Item = NodeEvent> + Send + Unpin + use<> {
+        self.runtime.events()
+    }
+
+    /// Every metric, in the OpenMetrics text format that Prometheus reads.
+    pub fn metrics(&self) -> String {
+        self.runtime.render_metrics()
+    }
+
+    /// A backup of the running node, and in a cluster of every room.
+    pub fn backup(&self) -> Backup {
+        self.backup.clone()
     }
 
     /// The `ws://` or `wss://` URL of the public listener, if it has one.

@@ -35,6 +35,12 @@ impl<'a> Request<'a> {
         )))
     }
 
+    /// A request that a host's server has parsed.
+    #[cfg(feature = "mount")]
+    pub(crate) fn get(target: &'a str, headers: Vec<(&'a str, &'a str)>) -> Self {
+        Self { method: "GET", target, is_http_11: true, headers }
+    }
+
     pub(crate) fn path(&self) -> &'a str {
         self.target.split_once('?').map_or(self.target, |(path, _)| path)
     }
@@ -91,7 +97,7 @@ impl<'a> Request<'a> {
 /// Why a client is turned away before the upgrade.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Refusal {
-    status: u16,
+    pub(crate) status: u16,
     pub(crate) reason: &'static str,
 }
 

@@ -1,6 +1,7 @@
 //! The HTTP and WebSocket gateway of Waypost. It holds no protocol rule.
 //!
 //! - [`WebServer`] serves [`Routes`] to WebSocket clients, with an actor that owns each socket.
+//! - `Mount`, with the feature `mount`, serves them from a host's own actix-web `App`.
 //! - [`Dialer`] connects to WebSocket servers.
 //! - [`admin`] serves health checks, metrics and the operator's API.
 
@@ -11,6 +12,8 @@ mod codec;
 mod connection;
 mod dial;
 mod handshake;
+#[cfg(feature = "mount")]
+mod mount;
 mod routes;
 mod server;
 mod settings;
@@ -19,6 +22,8 @@ mod tls;
 
 pub use self::access::AccessSettings;
 pub use self::dial::Dialer;
+#[cfg(feature = "mount")]
+pub use self::mount::Mount;
 pub use self::routes::Routes;
 pub use self::server::{Serving, WebServer};
 pub use self::settings::{Network, WebSettings};

@@ -5,6 +5,7 @@ use bytes::Bytes;
 use prost::Message as _;
 
 use crate::room::frame::{Action, Attach, Body, Delivery, Effect, Frame, Input, Span};
+use crate::trace::Parent;
 use crate::{Close, MemberId, Message, NodeId, RoomId};
 
 #[derive(Debug, PartialEq)]
@@ -157,6 +158,8 @@ struct Item {
     from_seq: u64,
     #[prost(uint64, tag = "8")]
     end_seq: u64,
+    #[prost(bytes = "vec", tag = "9")]
+    trace: Vec<u8>,
 }
 
 const JOIN: u32 = 1;
@@ -198,8 +201,9 @@ impl Item {
         Some(Close::received(self.number.try_into().ok()?, String::from_utf8(self.data.into()).ok()?))
     }
 
-    fn from_input(Input { counter, seat, action }: Input) -> Self {
-        let item = |kind, data| Self { kind, seat, number: counter, data, ..Self::default() };
+    fn from_input(Input { counter, seat, action, trace }: Input) -> Self {
+        let trace = trace.map_or(Vec::new(), |parent| parent.0.to_vec());
+        let item = |kind, data| Self { kind, seat, number: counter, data, trace, ..Self::default() };
         match action {
             Action::Join(hello) => item(JOIN, hello),
             Action::Message(message) => item(MESSAGE, Bytes::new()).with_message(&message),
@@ -211,6 +215,7 @@ impl Item {
 
     fn into_input(self) -> Option<Input> {
         let (counter, seat) = (self.number, self.seat);
+        let trace = self.trace[..].try_into().ok().map(|ids| Parent(Box::new(ids)));
         let action = match self.kind {
             JOIN => Action::Join(self.data),
             MESSAGE => Action::Message(self.into_message()),
@@ -219,7 +224,7 @@ impl Item {
             DELETE => Action::Delete,
             _ => return None,
         };
-        Some(Input { counter, seat, action })
+        Some(Input { counter, seat, action, trace })
     }
 
     fn from_effect(effect: Effect) -> Self {
@@ -314,7 +319,17 @@ mod tests {
                 seats: vec![9],
                 roster: vec![(member, data.clone())],
             }),
-            Body::Inputs(actions.into_iter().map(|action| Input { counter: 1, seat: 2, action }).collect()),
+            Body::Inputs(
+                actions
+                    .into_iter()
+                    .map(|action| Input {
+                        counter: 1,
+                        seat: 2,
+                        action,
+                        trace: Some(Parent(Box::new([7; 24]))),
+                    })
+                    .collect(),
+            ),
             Body::Detach,
             Body::Delivery(Delivery { position: 5, settled: 6, ready: Some(vec![]), effects }),
             Body::Delivery(Delivery::default()),

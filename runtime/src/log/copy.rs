@@ -5,8 +5,8 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{Reader, Record};
-use crate::RoomId;
 use crate::store::{LogId, LogStore, StoreError};
+use crate::{Mark, RoomId};
 
 /// What [`copy_logs`] did.
 #[derive(Debug, Default)]
@@ -92,8 +92,25 @@ async fn copy_log(
     }
 }
 
+/// Rewrites a log's records, in order, for other positions.
+pub(crate) struct Rebase {
+    base: u64,
+    checkpoint_after: Option<u64>,
+}
+
+impl Rebase {
+    pub(crate) fn onto(base: u64) -> Self {
+        Self { base, checkpoint_after: None }
+    }
+
+    pub(crate) fn apply(&mut self, record: Record, prev: u64, epoch: u64) -> Record {
+        self.checkpoint_after = record.checkpoint.as_ref().map(|_| prev).or(self.checkpoint_after);
+        Record { epoch, prev, base: self.base, checkpoint_after: self.checkpoint_after, ..record }
+    }
+}
+
 /// A log that holds entries.
-pub(super) struct Live {
+pub(crate) struct Live {
     store: Arc<dyn LogStore>,
     log: LogId,
     pub(super) position: u64,
@@ -101,7 +118,7 @@ pub(super) struct Live {
 }
 
 impl Live {
-    pub(super) async fn find(store: &Arc<dyn LogStore>, log: LogId) -> Result<Option<Self>, StoreError> {
+    pub(crate) async fn find(store: &Arc<dyn LogStore>, log: LogId) -> Result<Option<Self>, StoreError> {
         let Some((position, bytes)) = store.last(log).await? else { return Ok(None) };
         let last = Record::parse(bytes)?;
         Ok((last.end().seq > 0 && last.epoch != INCOMPLETE).then(|| Self {
@@ -112,18 +129,22 @@ impl Live {
         }))
     }
 
-    pub(super) fn reader(&self) -> Reader {
+    /// Where its live part starts.
+    pub(crate) fn start(&self) -> (u64, Mark) {
+        (self.last.base, self.last.kept)
+    }
+
+    pub(crate) fn reader(&self) -> Reader {
         Reader::new(self.store.clone(), self.log, self.last.base, self.position)
             .needing_from(self.last.kept.seq)
     }
 
     async fn write_to(&self, target: &dyn LogStore, base: u64, final_epoch: u64) -> Result<(), StoreError> {
-        let (mut reader, mut prev, mut checkpoint_after) = (self.reader(), base, None);
+        let (mut reader, mut prev, mut rebase) = (self.reader(), base, Rebase::onto(base));
         while let Some(page) = reader.next_page().await? {
             for (position, record) in page {
-                checkpoint_after = record.checkpoint.as_ref().map(|_| prev).or(checkpoint_after);
                 let epoch = if position == self.position { final_epoch } else { INCOMPLETE };
-                let record = Record { epoch, prev, base, checkpoint_after, ..record };
+                let record = rebase.apply(record, prev, epoch);
                 prev = target.append(self.log, prev, record.to_bytes()).await?;
             }
         }

@@ -8,6 +8,7 @@ mod record;
 mod sweep;
 
 pub use self::copy::{CopyReport, copy_logs};
+pub(crate) use self::copy::{Live, Rebase};
 pub(crate) use self::open::{Opened, RECORD_WEIGHT, is_expired, open, touch_interval};
 pub(crate) use self::reader::Reader;
 pub use self::record::{Entry, Mark};

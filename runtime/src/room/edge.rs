@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 
 use super::frame::{Action, Attach, Body, Delivery, Effect, Frame, Input, Span};
 use crate::session::{Credit, Port, Signal};
+use crate::trace::Parent;
 use crate::{Close, MemberId, Message, NodeId, RoomUnavailable};
 
 pub(super) struct Edge {
@@ -92,13 +93,15 @@ impl Edge {
         self.queue(seat, Action::Join(hello), None, Some(credit));
     }
 
-    pub(super) fn handle_messages(&mut self, seat: u64, messages: Vec<Message>, credit: Credit) {
+    pub(super) fn handle_messages(&mut self, seat: u64, mut messages: Vec<Message>, credit: Credit) {
         if !self.seats.contains_key(&seat) {
             return;
         }
+        let last = messages.pop();
+        self.pending.reserve(messages.len() + 1);
         messages.into_iter().for_each(|message| self.queue(seat, Action::Message(message), None, None));
-        if let Some(last) = self.pending.back_mut() {
-            last._credit = Some(credit);
+        if let Some(last) = last {
+            self.queue(seat, Action::Message(last), None, Some(credit));
         }
     }
 
@@ -201,8 +204,9 @@ impl Edge {
 
     fn queue(&mut self, seat: u64, action: Action, asker: Option<Box<Asker>>, credit: Option<Credit>) {
         self.counter += 1;
+        let trace = credit.as_ref().and_then(|credit| Parent::of(credit.span.as_ref()?));
         self.pending.push_back(Pending {
-            input: Input { counter: self.counter, seat, action },
+            input: Input { counter: self.counter, seat, action, trace },
             asker,
             _credit: credit,
         });

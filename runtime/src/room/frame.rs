@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use crate::trace::Parent;
 use crate::{Close, MemberId, Message};
 
 /// Every frame names the attach that it belongs to; those of an older attach are dropped.
@@ -45,6 +46,7 @@ pub(crate) struct Input {
     /// 0 for a request.
     pub(crate) seat: u64,
     pub(crate) action: Action,
+    pub(crate) trace: Option<Parent>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

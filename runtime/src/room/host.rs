@@ -17,6 +17,7 @@ use super::{Kind, Presence, Room, RoomContext};
 use crate::env::millis;
 use crate::log::{Opened, RECORD_WEIGHT, Record, StoredEntry, touch_interval};
 use crate::store::StoreError;
+use crate::trace::Parent;
 use crate::{Close, Env, Mark, MemberId, NodeId};
 
 pub(super) struct Host {
@@ -60,6 +61,8 @@ pub(super) struct Stage {
     pub(super) effects: Vec<Effect>,
     settled: Vec<(NodeId, u64)>,
     write: Option<Box<Write>>,
+    /// Of the sampled inputs that wrote.
+    traces: Vec<Parent>,
     /// Dealt with once the effects are out.
     pub(super) arrival: Option<Box<Arrival>>,
     ends_room: bool,
@@ -77,6 +80,7 @@ pub(super) enum Output {
     Append {
         prev: u64,
         record: Bytes,
+        traces: Vec<Parent>,
     },
     /// Answer with `handle_read`.
     Read {
@@ -117,11 +121,12 @@ impl Host {
         self.accepted.contains(&(node, attach))
     }
 
-    pub(super) fn handle_input(&mut self, node: NodeId, Input { counter, seat, action }: Input) {
+    pub(super) fn handle_input(&mut self, node: NodeId, Input { counter, seat, action, trace }: Input) {
         if self.is_deleted {
             return;
         }
         let member = MemberId { node, seat };
+        let traced = trace.map(|parent| (parent.room_span(self.cx.kind.spec.name), self.cx.end));
         self.handling = Some((node, counter));
         self.cx.author = Some((member, if matches!(action, Action::Message(_)) { counter } else { 0 }));
         match action {
@@ -149,6 +154,9 @@ impl Host {
         }
         self.run_commands();
         (self.handling, self.cx.author) = (None, None);
+        if let Some((span, _)) = traced.filter(|(_, end)| *end != self.cx.end) {
+            self.open.traces.extend(Parent::of(&span));
+        }
         set(&mut self.open.settled, node, counter);
         if self.is_deleted || self.cx.end.offset - self.sealed_end.offset >= STAGE_BYTES {
             self.seal();
@@ -194,9 +202,9 @@ impl Host {
                 (self.sealed, self.outputs, self.cx.commands) = Default::default();
                 break;
             };
-            let ends_room = stage.ends_room;
+            let (ends_room, traces) = (stage.ends_room, take(&mut stage.traces));
             match stage.write.take() {
-                Some(write) => return Some(self.start_append(*write, ends_room)),
+                Some(write) => return Some(self.start_append(*write, ends_room, traces)),
                 None => self.release(),
             }
         }
@@ -289,7 +297,12 @@ impl Host {
         }
     }
 
-    fn start_append(&mut self, Write { entries, kept, checkpoint }: Write, buries: bool) -> Output {
+    fn start_append(
+        &mut self,
+        Write { entries, kept, checkpoint }: Write,
+        buries: bool,
+        traces: Vec<Parent>,
+    ) -> Output {
         let mut record = Record { entries, kept, checkpoint, used_at: self.touched_at, ..self.next.clone() };
         if record.checkpoint.is_some() {
             record.checkpoint_after = Some(record.prev);
@@ -297,7 +310,7 @@ impl Host {
         if buries {
             record.bury_predecessors();
         }
-        let output = Output::Append { prev: record.prev, record: record.to_bytes() };
+        let output = Output::Append { prev: record.prev, record: record.to_bytes(), traces };
         self.in_flight = Some(Box::new(record));
         output
     }

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 
 use super::{Cell, Event, RoomKind};
 use crate::runtime::Core;
-use crate::{Counter, Gauge, Metrics, RoomId, Supervisor};
+use crate::{Counter, Gauge, Metrics, NodeEvent, RoomId, Supervisor};
 
 /// Why a room could not be joined or asked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -81,6 +81,7 @@ impl Registry {
         cell.post(event);
         cells.insert(id.clone(), cell.clone());
         kind.active.add(1);
+        kind.metrics.events.emit(NodeEvent::RoomOpened(id.clone()));
         drop(guard);
         cell.start();
         Ok(cell)
@@ -107,6 +108,7 @@ impl Registry {
         let is_retired = cell.retire();
         if is_retired && cells.as_mut().and_then(|cells| cells.remove(&cell.id)).is_some() {
             cell.kind.active.add(-1);
+            cell.kind.metrics.events.emit(NodeEvent::RoomClosed(cell.id.clone()));
         }
         is_retired
     }

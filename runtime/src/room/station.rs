@@ -382,11 +382,13 @@ impl Station {
         let owner = || cell.clone();
         match output {
             Output::Frame(node, frame) => self.send(cell, node, frame),
-            Output::Append { prev, record } => {
+            Output::Append { prev, record, traces } => {
+                let spans: Vec<_> = traces.iter().map(|parent| parent.store_span(record.len())).collect();
                 let (owner, started) = (owner(), cell.core.env.now());
                 self.start_io(cell, async move {
                     let outcome = owner.core.logs.append(owner.id.log(), prev, record).await;
                     owner.core.commit_time.observe(owner.core.env.now() - started);
+                    drop(spans);
                     Io::Appended(outcome)
                 });
             }

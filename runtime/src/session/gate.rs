@@ -194,7 +194,7 @@ impl GateContext {
     pub fn ask(&mut self, room: &RoomId, request: impl Into<Bytes>, tag: u64) {
         self.flush();
         let (request, core) = (request.into(), self.core());
-        let credit = Some(self.port.spend(request.len() + REQUEST_WEIGHT));
+        let credit = Some(self.port.spend(request.len() + REQUEST_WEIGHT).sampled(room, 1));
         let asker = Asker::Gate { port: self.port.clone(), tag };
         match core.rooms.post(core, room, Event::Request { action: Action::Request(request), asker, credit })
         {
@@ -222,7 +222,8 @@ impl GateContext {
         let (messages, bytes) = (std::mem::take(&mut self.unsent), std::mem::take(&mut self.unsent_bytes));
         if let Some(&(ref cell, seat)) = self.seats.first().filter(|_| bytes > 0) {
             cell.count_received(messages.len() as u64);
-            cell.post(Event::Messages { seat, messages, credit: self.port.spend(bytes) });
+            let credit = self.port.spend(bytes).sampled(&cell.id, messages.len());
+            cell.post(Event::Messages { seat, messages, credit });
         }
     }
 

@@ -21,7 +21,7 @@ pub use self::gate::{Endpoint, Gate, GateContext, Peer};
 pub use self::outlet::Outlet;
 pub(crate) use self::port::{Credit, Port, Signal};
 use crate::runtime::Core;
-use crate::{Close, Gauge, Message};
+use crate::{Close, Gauge, Message, NodeEvent};
 
 /// One connection's [`Gate`], outbox and credit, with no transport. Only gateways need it.
 ///
@@ -42,8 +42,10 @@ impl Session {
         let labels = [("protocol", endpoint.protocol)];
         let open_connections = permit.core.metrics.gauge("connections", "Open connections", &labels);
         open_connections.add(1);
-        let port = Arc::new(Port::new(endpoint.protocol, peer.address, permit));
-        port.permit.core.sessions.ports.lock().insert(port.permit.id, Arc::downgrade(&port));
+        let (id, protocol, address) = (permit.id, endpoint.protocol, peer.address);
+        permit.core.metrics.events.emit(NodeEvent::Connected { id, protocol, address });
+        let port = Arc::new(Port::new(protocol, address, permit));
+        port.permit.core.sessions.ports.lock().insert(id, Arc::downgrade(&port));
         let mut session = Self { gate, cx: GateContext::new(port, peer), open_connections };
         session.run(|gate, cx| gate.handle_open(cx));
         session
@@ -134,6 +136,7 @@ impl Drop for Session {
         self.cx.port.abandon();
         self.cx.core().sessions.ports.lock().remove(&self.cx.port.permit.id);
         self.open_connections.add(-1);
+        self.cx.core().metrics.events.emit(NodeEvent::Disconnected { id: self.cx.port.permit.id });
     }
 }
 

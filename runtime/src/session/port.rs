@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::Permit;
 use crate::room::ReplayJob;
-use crate::{Close, Message, RoomUnavailable};
+use crate::{Close, Message, RoomId, RoomUnavailable, trace};
 
 pub(crate) struct Port {
     pub(crate) protocol: &'static str,
@@ -131,7 +131,7 @@ impl Port {
 
     pub(super) fn spend(self: &Arc<Self>, bytes: usize) -> Credit {
         self.state.lock().spent_credit += bytes;
-        Credit { port: self.clone(), bytes }
+        Credit { port: self.clone(), bytes, span: None }
     }
 
     /// `unsent` is input that has not been charged yet.
@@ -259,9 +259,17 @@ impl State {
 pub(crate) struct Credit {
     port: Arc<Port>,
     bytes: usize,
+    /// Present if the input is traced.
+    pub(crate) span: Option<Box<tracing::Span>>,
 }
 
 impl Credit {
+    /// Has the last of the `messages` that this pays for traced, if its turn has come.
+    pub(super) fn sampled(mut self, room: &RoomId, messages: usize) -> Self {
+        self.span = trace::sample(&self.port.permit.core, room, messages);
+        self
+    }
+
     pub(crate) fn bytes(&self) -> usize {
         self.bytes
     }

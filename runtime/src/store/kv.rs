@@ -17,6 +17,29 @@ pub trait KeyValueStore: Send + Sync + 'static {
 
     /// Queues the batch behind earlier ones at once; the future ends when it is durable.
     fn write(&self, batch: Batch) -> BoxFuture<'static, Result<(), StoreError>>;
+
+    /// Gives `visit` changes that, applied in order to an empty store, make a copy of this one. It may block.
+    ///
+    /// The default is a plain scan, which can split a batch that is written meanwhile.
+    fn export(&self, visit: &mut Visitor<'_>) -> Result<(), StoreError> {
+        scan_all(self, visit)
+    }
+}
+
+/// Takes a key and its value, or `None` for its removal.
+pub type Visitor<'a> = dyn FnMut(&[u8], Option<&[u8]>) -> Result<(), StoreError> + 'a;
+
+pub(super) fn scan_all(
+    store: &(impl KeyValueStore + ?Sized),
+    visit: &mut Visitor<'_>,
+) -> Result<(), StoreError> {
+    let mut from = Vec::new();
+    loop {
+        let page = store.scan(&[], &from, 16)?;
+        let Some((last, _)) = page.last() else { return Ok(()) };
+        from = [last, &[0][..]].concat();
+        page.iter().try_for_each(|(key, value)| visit(key, Some(value)))?;
+    }
 }
 
 /// One namespace of a [`KeyValueStore`].

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-pub use self::kv::{Batch, KeyValueStore, Kv};
+pub use self::kv::{Batch, KeyValueStore, Kv, Visitor};
 pub use self::memory::MemoryStore;
 pub use self::sled::{SledStore, StoreSettings};
 pub use crate::log::{CopyReport, copy_logs};

@@ -108,3 +108,25 @@ async fn a_store_that_has_lost_commits_is_refused() {
         "{error}"
     );
 }
+
+#[tokio::test]
+async fn an_export_never_splits_a_batch_that_is_written_meanwhile() {
+    use waypost_runtime::store::KeyValueStore;
+
+    let directory = tempfile::tempdir().unwrap();
+    let store = open(directory.path()).unwrap();
+    let set_all = |generation: u8| {
+        let mut batch = Batch::default();
+        (0..100u8).for_each(|key| batch.put([key], [generation]));
+        batch.delete([generation]);
+        futures::executor::block_on(store.write(batch))
+    };
+    set_all(0).unwrap();
+    let (mut copy, mut generations) = (std::collections::BTreeMap::new(), 1..=40);
+    let mut visit = |key: &[u8], value: Option<&[u8]>| {
+        copy.insert(key[0], value.map(|value| value[0]));
+        generations.next().map_or(Ok(()), set_all)
+    };
+    store.export(&mut visit).unwrap();
+    assert_eq!(copy, (0..100).map(|key| (key, (key != 40).then_some(40))).collect());
+}

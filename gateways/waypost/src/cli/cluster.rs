@@ -54,7 +54,7 @@ impl Servers {
 
 pub(super) async fn run(Command { servers, action }: Command, sources: Sources) -> anyhow::Result<()> {
     let mut config = sources.load(|config| servers.apply(config))?;
-    logging::start(&config.log);
+    logging::start(&config.log, None);
     match action {
         Action::Init { max_size } => {
             config.cluster.max_size = max_size.or(config.cluster.max_size);
@@ -78,11 +78,7 @@ pub(super) async fn run(Command { servers, action }: Command, sources: Sources) 
 
 async fn import(config: &Config) -> anyhow::Result<()> {
     let data_dir = config.data_dir();
-    ensure!(
-        data_dir.join("format").exists(),
-        "{} is not a node's data directory; pass --data-dir",
-        data_dir.display()
-    );
+    super::backup::ensure_holds_data(&data_dir)?;
     let source = SledStore::open(&data_dir, &config.store)?;
     let report = copy_logs(source, Cluster::connect(&config.cluster).await?.logs()).await?;
     let (rooms, entries, known) = (report.rooms, report.entries, report.already_there);

@@ -1,6 +1,7 @@
 //! The command line. Results go to standard output; progress and errors go to standard error.
 
 mod admin_client;
+mod backup;
 #[cfg(feature = "webrtc")]
 mod bolt;
 #[cfg(feature = "cluster")]
@@ -11,6 +12,8 @@ mod lifeline;
 mod logging;
 #[cfg(feature = "webrtc")]
 mod openfile;
+#[cfg(feature = "otlp")]
+mod otlp;
 #[cfg(feature = "peernet")]
 mod peernet;
 mod serve;
@@ -52,6 +55,16 @@ enum Command {
     /// Check or print the configuration
     #[command(subcommand)]
     Config(config::Command),
+    /// Save a node's rooms, values and keys, whether it is running or not
+    Backup {
+        /// The file to write
+        file: PathBuf,
+    },
+    /// Fill an empty data directory from a backup
+    Restore {
+        /// The backup
+        file: PathBuf,
+    },
     /// Set up, inspect or fill a cluster
     #[cfg(feature = "cluster")]
     Cluster(cluster::Command),
@@ -86,7 +99,16 @@ impl Cli {
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let Self { sources, command } = self;
         match command {
-            Command::Serve(flags) => serve::run(sources.load(|config| flags.apply(config))?).await,
+            Command::Serve(flags) => {
+                let config = sources.load(|config| flags.apply(config))?;
+                logging::start_for_node(&config)?;
+                let outcome = serve::run(config).await;
+                #[cfg(feature = "otlp")]
+                otlp::finish();
+                outcome
+            }
+            Command::Backup { file } => backup::write(sources.load_for_command()?, file).await,
+            Command::Restore { file } => backup::restore(sources.load_for_command()?, file).await,
             Command::Config(command) => config::run(command, sources),
             #[cfg(feature = "cluster")]
             Command::Cluster(command) => cluster::run(command, sources).await,
@@ -119,7 +141,6 @@ impl Sources {
         })?)
     }
 
-    #[allow(dead_code, reason = "every protocol may be compiled out")]
     fn load_for_command(self) -> anyhow::Result<Config> {
         let config = self.load(|_| {})?;
         logging::start_for_command(&config.log);

@@ -10,7 +10,6 @@ use waypost::{Config, Node};
 use waypost_runtime::files::raise_open_file_limit;
 
 use super::admin_client::Notice;
-use super::logging;
 
 #[derive(clap::Args)]
 pub(super) struct Flags {
@@ -54,7 +53,6 @@ impl Flags {
 }
 
 pub(super) async fn run(config: Config) -> anyhow::Result<()> {
-    logging::start(&config.log);
     let open_files = raise_open_file_limit();
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     // With a handler, passing a file size limit fails the write instead of killing the process.

@@ -51,6 +51,8 @@ pub struct Config {
     pub drain: DrainSettings,
     /// The `waypost` program's log.
     pub log: LogSettings,
+    /// Traces of sampled messages.
+    pub tracing: TracingSettings,
     /// The LocalBolt rendezvous.
     #[cfg(feature = "localbolt")]
     pub localbolt: waypost_localbolt::rendezvous::RendezvousSettings,
@@ -84,6 +86,7 @@ impl Default for Config {
             cluster: Default::default(),
             drain: Default::default(),
             log: Default::default(),
+            tracing: Default::default(),
             #[cfg(feature = "localbolt")]
             localbolt: Default::default(),
             #[cfg(feature = "openfile")]
@@ -133,6 +136,20 @@ impl Config {
                 self.tls.key.is_some() == self.tls.certificate.is_some(),
                 "and tls.certificate must be set together",
             ),
+            ("tracing.sample_ratio", (0.0..=1.0).contains(&self.tracing.ratio()), "must be from 0 to 1"),
+            (
+                "tracing.endpoint",
+                self.tracing
+                    .endpoint
+                    .iter()
+                    .all(|url| url.starts_with("http://") || url.starts_with("https://")),
+                "must be a URL like \"http://localhost:4318\"",
+            ),
+            (
+                "tracing.endpoint",
+                cfg!(feature = "otlp") || self.tracing.endpoint.is_none(),
+                "needs a build with the `otlp` feature",
+            ),
             ("drain.timeout", is_timeout(self.drain.timeout), TIMEOUT_RANGE),
             #[cfg(feature = "localbolt")]
             (
@@ -181,6 +198,23 @@ pub struct DrainSettings {
 impl Default for DrainSettings {
     fn default() -> Self {
         Self { delay: Duration::ZERO, timeout: Duration::from_secs(20) }
+    }
+}
+
+/// The `[tracing]` settings.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct TracingSettings {
+    /// Where the `waypost` program sends traces, by OTLP over HTTP. It sends none if this is absent.
+    pub endpoint: Option<String>,
+    /// The share of messages that are traced. If absent, 0.001 with an endpoint and 0 without.
+    pub sample_ratio: Option<f64>,
+}
+
+impl TracingSettings {
+    pub(crate) fn ratio(&self) -> f64 {
+        self.sample_ratio.unwrap_or(if self.endpoint.is_some() { 0.001 } else { 0.0 })
     }
 }
 

@@ -1,5 +1,7 @@
 //! Tests of the `waypost` binary, as real processes with real sockets.
 
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod backup;
 #[cfg(all(feature = "cluster", feature = "localbolt", feature = "openfile"))]
 mod cluster;
 #[cfg(all(feature = "localbolt", feature = "openfile"))]
@@ -12,6 +14,8 @@ mod dashboard;
 mod deploy;
 #[cfg(all(feature = "localbolt", feature = "openfile"))]
 mod durability;
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod embedding;
 #[cfg(feature = "lifeline")]
 mod lifeline;
 #[cfg(feature = "peernet")]

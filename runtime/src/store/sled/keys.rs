@@ -24,6 +24,10 @@ pub(super) fn value(key: &[u8]) -> Vec<u8> {
     [b"k", key].concat()
 }
 
+pub(super) fn is_value(key: &[u8]) -> bool {
+    key.starts_with(b"k")
+}
+
 pub(super) fn piece(log: LogId, position: u64, piece: u32) -> PieceKey {
     let mut key = [b'l'; 29];
     key[1..17].copy_from_slice(&log.to_bytes());

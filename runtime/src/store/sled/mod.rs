@@ -18,13 +18,15 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use self::directory::Directory;
-use self::writer::{Change, Condition, Job, Writer};
-use super::{Batch, KeyValueStore, LogId, LogStore, Pending, StoreError, Stored};
+use self::writer::{Change, Changed, Condition, Job, Writer};
+use super::{Batch, KeyValueStore, LogId, LogStore, Pending, StoreError, Stored, Visitor, kv};
 
 /// Logs and values in a data directory, on sled. A write ends only once it is synced to disk.
 pub struct SledStore {
     db: sled::Db,
     condition: Arc<Mutex<Condition>>,
+    changed: Arc<Changed>,
+    exporting: Mutex<()>,
     /// Unbounded, but each room has one append in flight and other callers await their writes.
     jobs: Option<mpsc::Sender<Job>>,
     writer: Option<JoinHandle<()>>,
@@ -63,9 +65,17 @@ impl SledStore {
         let db = open_sled(&directory.sled(), settings)?;
         let condition = Arc::<Mutex<Condition>>::default();
         let writer = Writer::new(db.clone(), directory, settings.clone(), condition.clone())?;
+        let changed = writer.changed.clone();
         let (jobs, queue) = mpsc::channel();
         let writer = thread::Builder::new().name("waypost-store".into()).spawn(move || writer.run(&queue))?;
-        Ok(Arc::new(Self { db, condition, jobs: Some(jobs), writer: Some(writer) }))
+        Ok(Arc::new(Self {
+            db,
+            condition,
+            changed,
+            exporting: Mutex::new(()),
+            jobs: Some(jobs),
+            writer: Some(writer),
+        }))
     }
 
     fn submit(&self, change: Change) -> BoxFuture<'static, Result<(), StoreError>> {
@@ -147,12 +157,13 @@ impl KeyValueStore for SledStore {
     }
 
     fn scan(&self, prefix: &[u8], from: &[u8], limit: usize) -> Result<Vec<(Bytes, Bytes)>, StoreError> {
-        let (wanted, mut pairs) = (keys::value(prefix), Vec::new());
+        let (wanted, mut pairs, mut evictor) = (keys::value(prefix), Vec::new(), Evictor::default());
         for pair in self.db.range(keys::value(from.max(prefix))..).take(limit) {
             let (key, value) = pair?;
             if !key.starts_with(&wanted) {
                 break;
             }
+            evictor.note_read(&self.db, &key, value.len())?;
             pairs.push((Bytes::copy_from_slice(&key[1..]), Bytes::copy_from_slice(&value)));
         }
         Ok(pairs)
@@ -161,6 +172,19 @@ impl KeyValueStore for SledStore {
     fn write(&self, batch: Batch) -> BoxFuture<'static, Result<(), StoreError>> {
         let changes = batch.into_changes().into_iter().map(|(key, value)| (keys::value(&key), value));
         self.submit(Change::Keys(changes.collect()))
+    }
+
+    // sled has no snapshots. The keys that change during a scan are read again, all at one moment.
+    fn export(&self, visit: &mut Visitor<'_>) -> Result<(), StoreError> {
+        let _alone = self.exporting.lock();
+        *self.changed.lock() = Some(Default::default());
+        let scanned = kv::scan_all(self, visit);
+        let latest: Result<Vec<_>, StoreError> = {
+            let mut writer_paused = self.changed.lock();
+            let keys = writer_paused.take().into_iter().flatten();
+            keys.map(|key| Ok((self.db.get(&key)?, key))).collect()
+        };
+        scanned.and(latest)?.iter().try_for_each(|(value, key)| visit(&key[1..], value.as_deref()))
     }
 }
 
@@ -210,6 +234,7 @@ fn read_records(
     if first > last {
         return Ok(Vec::new());
     }
+    let mut evictor = Evictor::default();
     for pair in db.range(keys::records(log, first, last)) {
         let (key, data) = pair?;
         match (keys::parse_piece(&key)?, records.last_mut()) {
@@ -225,8 +250,27 @@ fn read_records(
             }
         }
         bytes += data.len();
+        evictor.note_read(db, &key, data.len())?;
     }
     Ok(records.into_iter().map(|(position, record)| (position, record.into())).collect())
+}
+
+/// sled checks its cache's size only at every 64th access to each of 256 shards, and a scan makes
+/// one access for a whole node. Left alone, a long scan would keep a gigabyte of large nodes in memory.
+#[derive(Default)]
+struct Evictor {
+    unpaid_bytes: usize,
+}
+
+impl Evictor {
+    fn note_read(&mut self, db: &sled::Db, key: &[u8], bytes: usize) -> sled::Result<()> {
+        self.unpaid_bytes += bytes;
+        for _ in 0..(self.unpaid_bytes / 1024).min(64) {
+            db.contains_key(key)?;
+        }
+        self.unpaid_bytes %= 1024;
+        Ok(())
+    }
 }
 
 /// The keys of a few whole records, so that a long purge does not hold up appends.

@@ -1,6 +1,6 @@
 //! The one thread that writes to sled. Whatever queued up during a sync shares the next one.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
@@ -48,7 +48,11 @@ pub(super) struct Condition {
     pub(super) unsynced_from: HashMap<LogId, u64>,
 }
 
+/// The keys of the values written since an export began. The writer holds the lock while it writes.
+pub(super) type Changed = Mutex<Option<HashSet<Vec<u8>>>>;
+
 pub(super) struct Writer {
+    pub(super) changed: Arc<Changed>,
     db: sled::Db,
     syncer: Syncer,
     settings: StoreSettings,
@@ -75,6 +79,7 @@ impl Writer {
         directory.check_commits(commits)?;
         let syncer = Syncer::new(&directory)?;
         Ok(Self {
+            changed: Arc::default(),
             db,
             syncer,
             settings,
@@ -169,7 +174,12 @@ impl Writer {
         }
         self.commits += 1;
         batch.insert(keys::TOTALS, [self.commits.to_be_bytes(), self.used_bytes.to_be_bytes()].concat());
+        let mut changed = self.changed.lock();
+        if let Some(changed) = &mut *changed {
+            changed.extend(sizes.into_keys().filter(|key| keys::is_value(key)).cloned());
+        }
         self.db.apply_batch(batch)?;
+        drop(changed);
         self.db.flush()?;
         if !self.settings.unsafe_skip_fsync {
             self.syncer.sync()?;

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 use waypost_testkit::{Nats, NodeProcess, eventually};
 
 use super::proxy::Proxy;
+use super::start;
 use super::traffic::Traffic;
-use super::{start, wait_for_balance};
 use crate::WAYPOST;
 
 async fn talk_on(nodes: &[NodeProcess]) -> Traffic {
@@ -28,7 +28,7 @@ async fn start_behind_proxies() -> (Nats, Vec<NodeProcess>, Vec<Proxy>) {
         nodes.push(NodeProcess::start(WAYPOST, &nats.data_dir(), &["--nats", &proxy.url]));
         proxies.push(proxy);
     }
-    wait_for_balance(&nats, 3).await;
+    nats.wait_for_balance(WAYPOST, 3).await;
     (nats, nodes, proxies)
 }
 
@@ -38,14 +38,14 @@ async fn owners_that_freeze_or_die_cost_the_others_nothing() {
     let traffic = talk_on(&nodes).await;
 
     nodes[0].freeze();
-    wait_for_balance(&nats, 2).await;
+    nats.wait_for_balance(WAYPOST, 2).await;
     traffic.flows_on(&nodes[1..]).await;
     nodes[0].thaw();
-    wait_for_balance(&nats, 3).await;
+    nats.wait_for_balance(WAYPOST, 3).await;
     traffic.flows_on(&nodes).await;
 
     nodes[0].kill();
-    wait_for_balance(&nats, 2).await;
+    nats.wait_for_balance(WAYPOST, 2).await;
     traffic.flows_on(&nodes[1..]).await;
     traffic.comes_to_a_true_history(&nodes[1]).await;
     assert!(!traffic.has_false_departures(&nodes[1..]));
@@ -89,7 +89,7 @@ async fn a_node_that_is_cut_off_from_nats_keeps_its_sockets_and_recovers() {
     let (nats, nodes, proxies) = start_behind_proxies().await;
     let traffic = talk_on(&nodes).await;
     proxies[0].faults.is_cut.store(true, Ordering::Relaxed);
-    wait_for_balance(&nats, 2).await;
+    nats.wait_for_balance(WAYPOST, 2).await;
     traffic.flows_on(&nodes[1..]).await;
     eventually("readiness to fail", async || nodes[0].get("/readyz").await.1.contains("NATS").then_some(()))
         .await;
@@ -106,12 +106,12 @@ async fn run_with_a_stale_owner(is_unfenced: bool) -> (Nats, Vec<NodeProcess>, T
     let traffic = talk_on(&nodes).await;
     proxies.iter().for_each(|proxy| proxy.faults.is_unfenced.store(is_unfenced, Ordering::Relaxed));
     proxies[0].faults.is_deaf.store(true, Ordering::Relaxed);
-    wait_for_balance(&nats, 2).await;
+    nats.wait_for_balance(WAYPOST, 2).await;
     // Twice, so that the stale owner has had ops to append since the new ones took over.
     traffic.flows_on(&nodes[1..]).await;
     traffic.flows_on(&nodes[1..]).await;
     proxies[0].faults.is_deaf.store(false, Ordering::Relaxed);
-    wait_for_balance(&nats, 3).await;
+    nats.wait_for_balance(WAYPOST, 3).await;
     (nats, nodes, traffic)
 }
 

@@ -6,7 +6,6 @@ use serde_json::json;
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use waypost_testkit::{Nats, NodeProcess, Process, nats_server, soon, workspace};
 
-use super::wait_for_balance;
 use crate::WAYPOST;
 use crate::support::{error_of, join, output_of, waypost};
 
@@ -122,7 +121,7 @@ async fn streams_are_made_only_by_init_and_a_node_stops_when_one_is_lost() {
         command.env("WAYPOST_CLUSTER_MONITORS", nats.monitor(0)).env("WAYPOST_CLUSTER_NAME", "first"),
     );
     let (mut client, _) = join(&node.url, "s", "a").await;
-    wait_for_balance(&nats, 1).await;
+    nats.wait_for_balance(WAYPOST, 1).await;
     let status = waypost(&["cluster", "status", "--nats", &nats.urls()]).output().unwrap().stdout;
     let status = String::from_utf8(status).unwrap();
     assert!(

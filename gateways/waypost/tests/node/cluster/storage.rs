@@ -5,12 +5,17 @@ use waypost::runtime::cluster::{Cluster, ClusterSettings};
 use waypost::runtime::store::{LogId, StoreError};
 use waypost_testkit::{Nats, NodeProcess, eventually, soon};
 
-use super::{start, status};
+use super::start;
 use crate::WAYPOST;
 use crate::support::{error_of, join, op, output_of, replay, waypost};
 
 fn stored_bytes(nats: &Nats) -> Option<u64> {
-    Some(status(nats)?["streams"].as_array()?[..4].iter().filter_map(|stream| stream["bytes"].as_u64()).sum())
+    Some(
+        nats.status(WAYPOST)?["streams"].as_array()?[..4]
+            .iter()
+            .filter_map(|stream| stream["bytes"].as_u64())
+            .sum(),
+    )
 }
 
 /// NATS 2.9 let several of these win in nearly every round.
