@@ -35,14 +35,20 @@ async fn main() -> ExitCode {
     if targets.iter().all(|(_, is_met)| *is_met) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
-/// Messages of 100 characters, from as many senders as recipients, each to the next recipient in turn.
+/// Messages of 100 characters between people drawn at random.
 fn seal(count: usize, recipients: &[Identity]) -> Vec<String> {
     let (payload, now) = (Payload::text(&"x".repeat(100)).unwrap(), Env::default().unix_millis());
-    let senders: Vec<_> = recipients.iter().map(|_| Identity::generate()).collect();
-    let pairs = senders.iter().zip(recipients).cycle().take(count);
-    pairs
-        .map(|(from, to)| from.seal(&to.box_key(), &payload, now, DEFAULT_TTL).unwrap().as_json().to_owned())
-        .collect()
+    let seal = |_| {
+        let (from, to) = (rand::random_range(..recipients.len()), rand::random_range(..recipients.len()));
+        let to = recipients[to].box_key();
+        recipients[from].seal(&to, &payload, now, DEFAULT_TTL).unwrap().as_json().to_owned()
+    };
+    std::thread::scope(|scope| {
+        let second_half = scope.spawn(|| (count / 2..count).map(seal).collect::<Vec<_>>());
+        let mut messages: Vec<_> = (0..count / 2).map(seal).collect();
+        messages.extend(second_half.join().unwrap());
+        messages
+    })
 }
 
 /// Returns how many times faster than tweetnacl-js the same work is done.
@@ -103,6 +109,11 @@ async fn relaying(count: usize, mailboxes: usize) -> (f64, u64) {
     println!("relay, {count} messages of {} bytes to {mailboxes} mailboxes:", messages[0].len());
     println!("  {rate:.0} stored/s, {cpu:.0} µs of CPU each, at most {filling} MiB resident");
 
+    while relay.metric("waypost_rooms", &["lifeline.mailbox"]).await > 0.0 {
+        tokio::time::sleep(Duration::from_secs(3)).await;
+    }
+    println!("  once the mailboxes are idle: {} MiB resident", relay.memory_kib("VmRSS") / 1024);
+
     relay.kill();
     let started = Instant::now();
     let relay = start_on_one_core(&directory);
@@ -113,7 +124,8 @@ async fn relaying(count: usize, mailboxes: usize) -> (f64, u64) {
     let (seconds, mut client) =
         (started.elapsed().as_secs_f64(), connect(&format!("{}/mesh", relay.url)).await);
     client.collect(&recipients[0]).await.unwrap();
-    for _ in 0..count.div_ceil(mailboxes) {
+    let first = recipients[0].box_key().to_string();
+    for _ in messages.iter().filter(|text| text.contains(&format!(r#""recipientBoxPK":"{first}""#))) {
         assert!(matches!(client.next().await.unwrap(), Event::Message(_)));
     }
     let restarted = relay.memory_kib("VmHWM") / 1024;

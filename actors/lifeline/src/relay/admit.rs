@@ -29,6 +29,7 @@ pub(crate) struct Admitted {
 
 /// The unsigned part of a held message. It is kept apart so that a better copy can improve it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(Rust, packed)] // Every held message has one, and padding would be a fifth of it.
 pub(crate) struct Terms {
     /// The last valid millisecond; a group message has none.
     pub(crate) valid_until: Option<u64>,
@@ -46,7 +47,7 @@ impl Terms {
 
     /// The later expiry and the better budget of two copies.
     pub(crate) fn best(self, other: Self) -> Self {
-        let time = if other.valid_until > self.valid_until { other } else { self };
+        let time = if { other.valid_until } > { self.valid_until } { other } else { self };
         let budget = if other.hops_left() > self.hops_left() { other } else { self };
         Self { hops: budget.hops, max_hops: budget.max_hops, ..time }
     }

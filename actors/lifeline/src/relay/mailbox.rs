@@ -187,7 +187,11 @@ impl Mailbox {
     /// Returns how many spent keys were forgotten before their time.
     fn change(&mut self, note: &Record, mark: Mark) -> usize {
         match note.op() {
-            Op::Hold => note.items().for_each(|item| self.shelf.insert(Item { mark, ..item })),
+            Op::Hold => note.items().for_each(|item| {
+                // A message that was moved is logged a second time.
+                self.shelf.remove(&item.key);
+                self.shelf.insert(Item { mark, ..item });
+            }),
             Op::State => note.items().for_each(|item| self.shelf.insert(item)),
             Op::Improve => note.items().for_each(|item| self.shelf.improve(&item.key, item.terms)),
             Op::Expire => note.keys().for_each(|key| self.shelf.remove(&key)),

@@ -51,6 +51,8 @@ impl RelaySettings {
                 "id must be 1 to 44 letters, digits or +/=._:-"
             } else if !(1..=MAX_HOPS).contains(&self.max_hops) {
                 "max_hops must be from 1 to 8"
+            } else if self.mailbox_messages > 100_000 {
+                "mailbox_messages must be at most 100000"
             } else if self.links.iter().any(|url| !url.starts_with("ws://") && !url.starts_with("wss://")) {
                 "links must be ws:// or wss:// URLs"
             } else if !(1..=30 * 24 * 60 * 60).contains(&self.sweep_interval.as_secs()) {

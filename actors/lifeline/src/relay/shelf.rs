@@ -47,7 +47,9 @@ pub(crate) enum Placement {
 pub(crate) struct Shelf {
     /// In log order, which is the order of arrival.
     items: VecDeque<Item>,
-    seqs: HashMap<HoldKey, u64>,
+    /// The first bytes of each item's key. Scanning them is fast at a mailbox's size, and takes a
+    /// tenth of a hash table's memory.
+    tags: VecDeque<u32>,
     bytes: u64,
     /// No item ends before this.
     next_expiry: u64,
@@ -60,9 +62,9 @@ pub(crate) struct Shelf {
 
 impl Shelf {
     pub(crate) fn new(settings: &RelaySettings) -> Self {
-        let (items, seqs, spent, spent_keys) = Default::default();
+        let (items, tags, spent, spent_keys) = Default::default();
         let (max_messages, max_bytes) = (settings.mailbox_messages as usize, settings.mailbox_size.0);
-        Self { items, seqs, bytes: 0, next_expiry: u64::MAX, spent, spent_keys, max_messages, max_bytes }
+        Self { items, tags, bytes: 0, next_expiry: u64::MAX, spent, spent_keys, max_messages, max_bytes }
     }
 
     pub(crate) fn place(&self, key: &HoldKey, terms: Terms) -> Placement {
@@ -93,21 +95,20 @@ impl Shelf {
         self.bytes
     }
 
-    /// Holds an item that lies behind all others in the log, in place of any earlier one with its key.
+    /// Holds an item that lies behind all others in the log, and whose key is not held.
     pub(crate) fn insert(&mut self, item: Item) {
-        self.remove(&item.key);
         if self.items.len() == self.items.capacity() {
             // Doubling would leave up to half of a relay's memory unused.
-            self.items.reserve_exact(self.items.len() / 8 + 1);
+            self.items.reserve_exact(self.items.len() / 16 + 1);
         }
         self.bytes += u64::from(item.size);
         self.next_expiry = self.next_expiry.min(item.until());
-        self.seqs.insert(item.key, item.mark.seq());
+        self.tags.push_back(tag(&item.key));
         self.items.push_back(item);
     }
 
     pub(super) fn clear(&mut self) {
-        (self.items, self.seqs, self.bytes, self.spent, self.spent_keys) = Default::default();
+        (self.items, self.tags, self.bytes, self.spent, self.spent_keys) = Default::default();
     }
 
     pub(super) fn improve(&mut self, key: &HoldKey, terms: Terms) {
@@ -146,14 +147,18 @@ impl Shelf {
     }
 
     pub(super) fn remove(&mut self, key: &HoldKey) {
-        if let Some(item) = self.index(key).and_then(|index| self.items.remove(index)) {
-            self.seqs.remove(key);
-            self.bytes -= u64::from(item.size);
-        }
+        let Some(index) = self.index(key) else { return };
+        self.tags.remove(index);
+        self.bytes -= self.items.remove(index).map_or(0, |item| item.size.into());
     }
 
     fn index(&self, key: &HoldKey) -> Option<usize> {
-        self.items.binary_search_by_key(self.seqs.get(key)?, |item| item.mark.seq()).ok()
+        let (wanted, (front, back)) = (tag(key), self.tags.as_slices());
+        // `contains` is vectorised, and most keys looked up are new.
+        if !front.contains(&wanted) && !back.contains(&wanted) {
+            return None;
+        }
+        self.tags.iter().zip(&self.items).position(|(tag, item)| *tag == wanted && item.key == *key)
     }
 
     fn forget_oldest(&mut self) {
@@ -161,6 +166,10 @@ impl Shelf {
             self.spent_keys.remove(&key);
         }
     }
+}
+
+fn tag(HoldKey([a, b, c, d, ..]): &HoldKey) -> u32 {
+    u32::from_le_bytes([*a, *b, *c, *d])
 }
 
 /// Puts each sender's messages in version order, within the places that they already have.
