@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 
 use serde::Serialize;
 
-use crate::{Close, Runtime};
+use crate::log::Record;
+use crate::store::StoreError;
+use crate::{Close, NodeId, RoomId, Runtime};
 
 /// An active room, as this node sees it.
 #[derive(Clone, Debug, Serialize)]
@@ -38,9 +40,16 @@ pub struct ConnectionReport {
 impl Runtime {
     /// Up to `limit` active rooms, those with the most messages first.
     pub fn busiest_rooms(&self, limit: usize) -> Vec<RoomReport> {
-        let mut cells = self.core.rooms.cells();
-        cells.sort_by_cached_key(|cell| Reverse(cell.received()));
-        let reports = cells.iter().take(limit).map(|cell| {
+        let cells = self.core.rooms.cells();
+        // The counts are copied, as they go on rising while they are compared.
+        let mut ranks: Vec<_> = cells.iter().map(|cell| Reverse(cell.received())).zip(0..).collect();
+        if limit < ranks.len() {
+            ranks.select_nth_unstable(limit);
+            ranks.truncate(limit);
+        }
+        ranks.sort_unstable();
+        let reports = ranks.into_iter().map(|(Reverse(messages), index): (_, usize)| {
+            let cell = &cells[index];
             let ports = cell.ports();
             let members =
                 ports.iter().map(|port| ConnectionReport { id: port.permit.id, address: port.address });
@@ -48,7 +57,7 @@ impl Runtime {
                 kind: cell.kind.spec.name,
                 key: cell.id.key().to_owned(),
                 owner: self.core.placement.route(cell.id.shard()).map(|route| route.owner.to_string()),
-                messages: cell.received(),
+                messages,
                 member_count: ports.len(),
                 members: members.take(100).collect(),
             }
@@ -59,6 +68,26 @@ impl Runtime {
     /// The nodes of this node's cluster; none if it runs alone.
     pub fn cluster_nodes(&self) -> Vec<crate::cluster::NodeReport> {
         self.core.placement.report()
+    }
+
+    /// The owner of each of the 256 shards, or `None` while this node can reach none.
+    pub fn shard_owners(&self) -> Vec<Option<NodeId>> {
+        (0..=u8::MAX).map(|shard| self.core.placement.route(shard).map(|route| route.owner)).collect()
+    }
+
+    /// The kinds of room that keep a log.
+    pub fn durable_kinds(&self) -> Vec<&'static str> {
+        let specs = self.core.rooms.0.iter().map(|kind| &kind.spec);
+        specs.filter(|spec| spec.retention.is_some()).map(|spec| spec.name).collect()
+    }
+
+    /// Whether a room has members on this node, or entries in its log.
+    pub async fn has_room(&self, room: &RoomId) -> Result<bool, StoreError> {
+        if self.core.rooms.find(room).is_some_and(|cell| !cell.ports().is_empty()) {
+            return Ok(true);
+        }
+        let last = self.core.logs.last(room.log()).await?;
+        Ok(last.map(|(_, bytes)| Record::parse(bytes)).transpose()?.is_some_and(|last| last.end().seq > 0))
     }
 
     /// Closes one connection with 1008. Returns whether it was there.

@@ -9,6 +9,7 @@ use actix_web::middleware::Next;
 use actix_web::web::Data;
 use waypost_runtime::Secret;
 
+use super::dashboard;
 use crate::admission::bearer_token;
 
 pub(super) struct Guard {
@@ -21,7 +22,7 @@ pub(super) async fn check(
     next: Next<impl MessageBody>,
 ) -> actix_web::Result<ServiceResponse<impl MessageBody>> {
     // Named by what is open, so that no spelling of a path can slip past the checks.
-    if matches!(request.path(), "/healthz" | "/readyz") {
+    if matches!(request.path(), "/healthz" | "/readyz") || dashboard::has_file(request.path()) {
         return next.call(request).await;
     }
     let header = |name: &str| request.headers().get(name).map(|value| value.to_str().unwrap_or("?"));

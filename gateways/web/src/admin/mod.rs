@@ -1,16 +1,20 @@
-//! The admin listener: health checks, metrics and the operator's API.
+//! The admin listener: health checks, metrics, the operator's API and the dashboard.
 
+mod api;
+mod dashboard;
 mod guard;
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::time::Instant;
 
 use actix_web::dev::ServerHandle;
-use actix_web::middleware::from_fn;
+use actix_web::middleware::{DefaultHeaders, from_fn};
 use actix_web::web::{self, Data, ServiceConfig};
 use actix_web::{App, HttpResponse, HttpServer};
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use waypost_runtime::{Runtime, Secret};
 
 /// The `[admin]` settings.
@@ -20,7 +24,7 @@ use waypost_runtime::{Runtime, Secret};
 pub struct AdminSettings {
     /// Where to listen. An address off loopback needs a token.
     pub listen: SocketAddr,
-    /// The bearer token for everything but the health checks.
+    /// The bearer token for everything but the health checks and the dashboard's own files.
     pub token: Option<Secret>,
 }
 
@@ -57,7 +61,10 @@ pub struct AdminServer {
 type Extension = Arc<dyn Fn(&mut ServiceConfig) + Send + Sync>;
 
 /// An admin listener that is serving.
-pub struct AdminServing(ServerHandle);
+pub struct AdminServing {
+    server: ServerHandle,
+    drain: watch::Sender<bool>,
+}
 
 impl AdminServer {
     /// Checks the settings and binds. Nothing is answered until [`serve`](Self::serve).
@@ -86,31 +93,47 @@ impl AdminServer {
     pub fn serve(self, runtime: &Runtime) -> io::Result<AdminServing> {
         let Self { listener, token, extensions, .. } = self;
         let (runtime, guard) = (Data::new(runtime.clone()), Data::new(guard::Guard { token }));
+        let drain = watch::Sender::new(false);
+        let process = Data::new(api::Process { started: Instant::now(), drain: drain.clone() });
         let app = move || {
-            let api = extensions
-                .iter()
-                .fold(web::scope("/api"), |api, extension| api.configure(|config| extension(config)));
+            let api = web::scope("/api").configure(api::routes);
+            let api = extensions.iter().fold(api, |api, extension| api.configure(|config| extension(config)));
             App::new()
                 .app_data(runtime.clone())
                 .app_data(guard.clone())
+                .app_data(process.clone())
                 .wrap(from_fn(guard::check))
+                .wrap(HEADERS.into_iter().fold(DefaultHeaders::new(), DefaultHeaders::add))
                 .route("/healthz", web::to(async || "ok\n"))
                 .route("/readyz", web::to(readiness))
                 .route("/metrics", web::get().to(metrics))
+                .configure(dashboard::routes)
                 .service(api)
         };
-        let server =
-            HttpServer::new(app).workers(1).max_connections(256).disable_signals().listen(listener)?.run();
+        let server = HttpServer::new(app)
+            .workers(1)
+            .max_connections(256)
+            .shutdown_timeout(1)
+            .disable_signals()
+            .listen(listener)?
+            .run();
         let handle = server.handle();
         tokio::spawn(server);
-        Ok(AdminServing(handle))
+        Ok(AdminServing { server: handle, drain })
     }
 }
 
 impl AdminServing {
+    /// Ends once an operator has asked for a drain. Readiness has then failed; the rest is up to the caller.
+    pub async fn drain_requested(&self) {
+        let _ = self.drain.subscribe().wait_for(|&is_requested| is_requested).await;
+    }
+
     /// Closes the listener and its connections.
     pub async fn stop(self) {
-        self.0.stop(false).await;
+        // An idle node drains so fast that the request for it may still be waiting for its answer.
+        let is_answering = *self.drain.borrow();
+        self.server.stop(is_answering).await;
     }
 }
 
@@ -128,3 +151,16 @@ async fn metrics(runtime: Data<Runtime>) -> HttpResponse {
         .content_type("application/openmetrics-text; version=1.0.0; charset=utf-8")
         .body(runtime.render_metrics())
 }
+
+/// The policy lets the dashboard load only its own files, and never turn a string into markup.
+const HEADERS: [(&str, &str); 4] = [
+    (
+        "Content-Security-Policy",
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+         base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+         require-trusted-types-for 'script'; trusted-types 'none'",
+    ),
+    ("X-Content-Type-Options", "nosniff"),
+    ("Referrer-Policy", "same-origin"),
+    ("Cache-Control", "no-store"),
+];

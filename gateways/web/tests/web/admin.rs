@@ -1,7 +1,9 @@
-//! The admin listener's guard.
+//! The admin listener: its guard, its API and the dashboard's files.
 
 use actix_web::web;
-use waypost_testkit::http;
+use futures::FutureExt;
+use serde_json::Value;
+use waypost_testkit::{Client, http, soon};
 use waypost_web::admin::{AdminServer, AdminServing, AdminSettings};
 
 use crate::support::Server;
@@ -54,4 +56,86 @@ async fn a_token_guards_all_but_the_health_checks_and_is_needed_off_loopback() {
     let mut open = AdminSettings::default();
     open.listen = ([0, 0, 0, 0], 0).into();
     assert!(AdminServer::bind(&open).err().unwrap().to_string().contains("needs a token"));
+}
+
+#[tokio::test]
+async fn the_dashboards_files_are_open_and_nothing_behind_them_is() {
+    let server = Server::start();
+    let (address, serving) = serve(&server, Some("sesame"));
+    let followed_link = [("Sec-Fetch-Site", "cross-site")];
+    for request in ["GET /", "GET /dashboard/main.js"] {
+        assert_eq!(http(&address, request, &followed_link, "").await.0, 200, "{request}");
+    }
+    let reads = ["node", "cluster", "supervision", "rooms", "drops"].map(|name| format!("GET /api/{name}"));
+    let others = [
+        "DELETE /api/connections/1",
+        "DELETE /api/rooms?kind=echo&key=a",
+        "POST /api/drain",
+        "GET /dashboard/../api/node",
+    ];
+    for request in reads.iter().map(String::as_str).chain(others) {
+        assert_eq!(http(&address, request, &[], "").await.0, 401, "{request}");
+    }
+    assert!(server.runtime.problems().is_empty());
+    serving.stop().await;
+}
+
+#[tokio::test]
+async fn rooms_are_ranked_and_a_member_can_be_closed() {
+    let server = Server::start();
+    let (address, serving) = serve(&server, None);
+    let mut clients = Vec::new();
+    for (room, messages) in [("quiet", 1), ("busiest", 5), ("busy", 3)] {
+        let mut client = Client::connect(&format!("{}/{room}", server.url)).await;
+        for _ in 0..messages {
+            client.send("hello").await;
+            client.text().await;
+        }
+        clients.push(client);
+    }
+    let get = async |path: &str| -> Vec<Value> {
+        serde_json::from_str(&http(&address, &format!("GET /api/{path}"), &[], "").await.1).unwrap()
+    };
+    let rooms = get("rooms?limit=2").await;
+    assert_eq!(
+        rooms.iter().map(|room| room["key"].as_str().unwrap()).collect::<Vec<_>>(),
+        ["busiest", "busy"]
+    );
+
+    let member = &rooms[0]["members"][0];
+    let close = format!("DELETE /api/connections/{}", member["id"]);
+    assert_eq!(http(&address, &close, &[], "").await.0, 204);
+    assert_eq!(clients[1].rest().await.1, 1008);
+    let drops = get("drops").await;
+    assert_eq!(
+        (&drops[0]["client"], &drops[0]["reason"]),
+        (&member["address"], &"closed_by_operator".into())
+    );
+    clients[2].send("still here").await;
+    assert_eq!(clients[2].text().await, "still here");
+
+    for (request, expected) in [
+        ("DELETE /api/connections/999999", 404),
+        ("DELETE /api/connections/everybody", 404),
+        ("DELETE /api/rooms?kind=echo&key=absent", 404),
+        ("DELETE /api/rooms?kind=other&key=busy", 404),
+        ("DELETE /api/rooms?kind=echo", 400),
+        ("GET /api/rooms?limit=-1", 400),
+        ("GET /api/rooms?limit=0", 200),
+    ] {
+        assert_eq!(http(&address, request, &[], "").await.0, expected, "{request}");
+    }
+    serving.stop().await;
+}
+
+#[tokio::test]
+async fn a_drain_fails_readiness_and_is_left_for_the_host_to_find() {
+    let server = Server::start();
+    let (address, serving) = serve(&server, None);
+    assert_eq!(http(&address, "GET /api/drain", &[], "").await.0, 404);
+    assert!(serving.drain_requested().now_or_never().is_none());
+    assert_eq!(http(&address, "POST /api/drain", &[], "").await.0, 202);
+    assert_eq!(http(&address, "GET /readyz", &[], "").await.0, 503);
+    soon("the request", serving.drain_requested()).await;
+    serving.stop().await;
 }
