@@ -132,7 +132,7 @@ async fn rooms_are_ranked_and_a_member_can_be_closed() {
 async fn a_drain_fails_readiness_and_is_left_for_the_host_to_find() {
     let server = Server::start();
     let (address, serving) = serve(&server, None);
-    assert_eq!(http(&address, "GET /api/drain", &[], "").await.0, 404);
+    assert_eq!(http(&address, "GET /api/drain", &[], "").await.0, 405);
     assert!(serving.drain_requested().now_or_never().is_none());
     assert_eq!(http(&address, "POST /api/drain", &[], "").await.0, 202);
     assert_eq!(http(&address, "GET /readyz", &[], "").await.0, 503);
