@@ -15,6 +15,8 @@ use tracing_subscriber::{Layer, Registry};
 static PROVIDER: OnceLock<SdkTracerProvider> = OnceLock::new();
 
 pub(super) fn layer(endpoint: &str) -> anyhow::Result<Box<dyn Layer<Registry> + Send + Sync>> {
+    // ureq brings no cryptography of its own.
+    let _ = rustls::crypto::ring::default_provider().install_default();
     let agent =
         ureq::Agent::config_builder().timeout_global(Some(Duration::from_secs(5))).build().new_agent();
     let url = format!("{}/v1/traces", endpoint.trim_end_matches('/').trim_end_matches("/v1/traces"));
