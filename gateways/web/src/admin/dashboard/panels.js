@@ -42,7 +42,7 @@ export function rooms(now, before, expanded) {
     );
     return isExpanded ? [row, ...members(room)] : [row];
   });
-  return table(["Room", "Kind"], ["Members", "In a second", "In all", ""], rows, "No room is active.");
+  return table(["Room", "Kind"], ["Members", "Messages/s", "Messages", ""], rows, "No room is active.");
 }
 
 /** @param {Room} room */
