@@ -24,6 +24,8 @@ pub use waypost_localbolt as localbolt;
 pub use waypost_openfile as openfile;
 pub use waypost_runtime as runtime;
 pub use waypost_web as web;
+#[cfg(feature = "webrtc")]
+pub use waypost_webrtc as webrtc;
 
 pub use self::backup::Backup;
 pub use self::config::Config;
