@@ -72,11 +72,11 @@ pub(super) async fn request(context: &Arc<Context>, to: PeerCode) -> Result<Sess
     let busy =
         || ErrorCode::AlreadyConnected.because(format!("{to} is this peer, or is being asked already"));
     let signals =
-        context.presence.route(to, true).filter(|_| to != context.identity.code()).ok_or_else(busy)?;
+        context.presence.route(to, true).filter(|_| to != context.host.identity.code()).ok_or_else(busy)?;
     let device = context.presence.device(to, &Value::Null);
     let mut attempt =
         Attempt { context: context.clone(), device, signals, farewell: Some("cancelled"), end: None };
-    let options = &context.options;
+    let options = &context.host.options;
     attempt.send(
         "connection_request",
         json!({ "deviceName": options.device_name, "deviceType": options.device_type }),
@@ -113,7 +113,7 @@ impl Attempt {
     }
 
     fn describe(&self, kind: &str, sdp: &str, keys: &KeyPair) {
-        let (key, code) = (keys.public.to_string(), self.context.identity.code().to_string());
+        let (key, code) = (keys.public.to_string(), self.context.host.identity.code().to_string());
         self.send(kind, json!({ kind: { "type": kind, "sdp": sdp }, "publicKey": key, "peerCode": code }));
     }
 
@@ -138,7 +138,7 @@ impl Attempt {
         what: &str,
         pick: fn(Signal) -> Option<T>,
     ) -> Result<(T, Vec<String>), Error> {
-        let (limit, mut early) = (self.context.options.signal_timeout, Vec::new());
+        let (limit, mut early) = (self.context.host.options.signal_timeout, Vec::new());
         let waiting = async {
             loop {
                 match self.next().await? {
@@ -176,7 +176,7 @@ impl Attempt {
         self.farewell = None;
         let (context, device) = (self.context.clone(), self.device.clone());
         drop(self);
-        session::start(&context, device, Connection { channel, key, max_frame_bytes, slot }).await
+        session::start(&context.host, device, Connection { channel, key, max_frame_bytes, slot }).await
     }
 }
 

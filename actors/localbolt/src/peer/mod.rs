@@ -47,6 +47,7 @@ pub use self::error::{Error, ErrorCode};
 pub use self::keyring::{Identity, Keyring, Trust};
 pub use self::options::{Dialect, PeerOptions};
 use self::presence::Presence;
+use self::session::Host;
 pub use self::session::Session;
 pub use self::transfer::{IncomingFile, OutgoingFile, Progress, Transfer};
 use crate::{PROTOCOL, PeerCode};
@@ -71,7 +72,7 @@ impl Peer {
 
     /// The code under which others reach this peer.
     pub fn code(&self) -> PeerCode {
-        self.context.identity.code()
+        self.context.host.identity.code()
     }
 
     /// How far the rendezvous reaches.
@@ -131,13 +132,14 @@ impl PeerBuilder {
     pub async fn start(self, runtime: &Runtime) -> Result<Peer, Error> {
         let Self { url, dial, negotiate, identity, keyring, options } = self;
         let (presence, outgoing) = Presence::new(url, dial, identity.code(), &options);
-        let supervisor = runtime.supervisor(PROTOCOL);
-        let context = Arc::new(Context { presence, negotiate, identity, keyring, options, supervisor });
+        let host = Host { identity, keyring, options, supervisor: runtime.supervisor(PROTOCOL) };
+        let context = Arc::new(Context { presence, negotiate, host });
         let connection = context.presence.register().await?;
-        let (requests, requested) = mpsc::channel(context.options.max_incoming_sessions.clamp(1, 1 << 16));
+        let (requests, requested) =
+            mpsc::channel(context.host.options.max_incoming_sessions.clamp(1, 1 << 16));
         let (registered, dropped) = oneshot::channel();
         let staying = presence::stay(context.clone(), connection, outgoing, requests);
-        spawn(&context.supervisor, "peer", async move {
+        spawn(&context.host.supervisor, "peer", async move {
             tokio::select! {
                 () = staying => {}
                 _ = dropped => {}
@@ -151,10 +153,7 @@ impl PeerBuilder {
 struct Context {
     presence: Presence,
     negotiate: Arc<dyn Negotiate>,
-    identity: Identity,
-    keyring: Keyring,
-    options: PeerOptions,
-    supervisor: Supervisor,
+    host: Host,
 }
 
 /// Starts a child that is never restarted, so that no peer's input spends a restart budget.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::time::{sleep, timeout};
-use waypost_runtime::{Close, DataChannel};
+use waypost_runtime::{Close, DataChannel, Supervisor};
 
 use super::crypto::BoxKey;
 use super::hello::{Agreement, Greeting, Heard};
@@ -14,8 +14,8 @@ use super::inbound::Inbound;
 use super::link::Link;
 use super::wire::{self, Codec};
 use super::{
-    Context, Device, Dialect, Error, ErrorCode, IncomingFile, OutgoingFile, PublicKey, Sas, Transfer, Trust,
-    transfer,
+    Device, Dialect, Error, ErrorCode, Identity, IncomingFile, Keyring, OutgoingFile, PeerOptions, PublicKey,
+    Sas, Transfer, Trust, transfer,
 };
 
 /// A channel to one device, on which both sides may send files. Dropping it closes it.
@@ -117,6 +117,14 @@ impl Drop for Session {
     }
 }
 
+/// Our side of every session.
+pub(super) struct Host {
+    pub(super) identity: Identity,
+    pub(super) keyring: Keyring,
+    pub(super) options: PeerOptions,
+    pub(super) supervisor: Supervisor,
+}
+
 /// An open channel on which nothing has been said.
 pub(super) struct Connection {
     pub(super) channel: Arc<dyn DataChannel>,
@@ -126,16 +134,12 @@ pub(super) struct Connection {
     pub(super) slot: Option<OwnedSemaphorePermit>,
 }
 
-pub(super) async fn start(
-    context: &Context,
-    device: Device,
-    connection: Connection,
-) -> Result<Session, Error> {
+pub(super) async fn start(host: &Host, device: Device, connection: Connection) -> Result<Session, Error> {
     let Connection { channel, key, max_frame_bytes, slot } = connection;
-    let (identity, options) = (context.identity.public_key(), &context.options);
+    let (identity, options) = (host.identity.public_key(), &host.options);
     let checks = async {
         let agreed = greet(&Greeting { key: &key, identity, options }, &*channel).await?;
-        Ok((context.keyring.check_pin(device.code, agreed.identity).await?, agreed))
+        Ok((host.keyring.check_pin(device.code, agreed.identity).await?, agreed))
     };
     let (trust, agreed) = match checks.await {
         Ok(checked) => checked,
@@ -155,14 +159,14 @@ pub(super) async fn start(
         channel,
         codec: Codec { key, agreed, allows_legacy: options.unsafe_allow_legacy },
         options: options.clone(),
-        supervisor: context.supervisor.clone(),
+        supervisor: host.supervisor.clone(),
         max_frame_bytes,
         is_initiator: slot.is_none(),
         ledger: Default::default(),
         status: Default::default(),
     });
     let (arrivals, files) = mpsc::channel(1);
-    super::spawn(&context.supervisor, "session", Actor { link: link.clone(), _slot: slot }.run(arrivals));
+    super::spawn(&host.supervisor, "session", Actor { link: link.clone(), _slot: slot }.run(arrivals));
     Ok(Session { link, device, sas, trust, files: Mutex::new(files), sending: Arc::new(Semaphore::new(1)) })
 }
 

@@ -76,7 +76,8 @@ pub trait Transport: Send + Sync {
     /// Waits until the queue has room for an op, or the transport is closed.
     fn writable(&self) -> BoxFuture<'_, ()>;
 
-    /// Waits until every op sent so far is in the relay's log, or has reached each peer of the mesh.
+    /// Waits until every op sent so far is in the relay's log, or has reached each peer that is
+    /// still in the mesh.
     fn flush(&self) -> BoxFuture<'_, Result<(), Error>>;
 
     /// The other peers, the longest known first.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::{SinkExt, StreamExt};
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep_until, timeout};
 use waypost_runtime::{Close, Message, WireReceiver, WireSender};
 
 use super::catch_up::{Log, keep_up};
@@ -127,21 +127,25 @@ impl Connection<'_> {
     }
 
     async fn write(&self, sender: &mut WireSender) -> std::io::Result<()> {
-        let mut is_probe_due = false;
+        let mut probe_due = Instant::now() + PROBE_INTERVAL;
         loop {
             for _ in 0..MESSAGES_PER_WRITE {
                 let Some(next) = self.shared.update(|machine| machine.outbox.pop()) else { break };
                 sender.feed(next.message).await?;
             }
-            if let Some(probe) = self.start_probe(is_probe_due) {
+            let is_due = probe_due <= Instant::now();
+            if is_due {
+                probe_due = Instant::now() + PROBE_INTERVAL;
+            }
+            if let Some(probe) = self.start_probe(is_due) {
                 sender.feed(probe.into()).await?;
             }
             sender.flush().await?;
-            is_probe_due = tokio::select! {
-                () = self.shared.until(|machine| machine.outbox.has_unsent()) => false,
-                () = self.returned.notified() => false,
-                () = sleep(PROBE_INTERVAL) => true,
-            };
+            tokio::select! {
+                () = self.shared.until(|machine| machine.outbox.has_unsent()) => {}
+                () = self.returned.notified() => {}
+                () = sleep_until(probe_due) => {}
+            }
             tokio::task::consume_budget().await;
         }
     }

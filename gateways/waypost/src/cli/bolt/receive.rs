@@ -123,11 +123,24 @@ impl Receiver<'_> {
     }
 
     async fn save_all(&self, session: &Session) -> anyhow::Result<()> {
-        let (from, mut cancelled) = (session.device().code, None);
-        while let Some(file) = session.next_file().await.map_err(|error| explain(error, from))? {
+        let (mut has_saved, mut cancelled) = (false, None);
+        loop {
+            let file = match session.next_file().await {
+                Ok(Some(file)) => file,
+                Ok(None) => break,
+                // A phone that is put away after sending says no goodbye.
+                Err(error @ Error::ConnectionLost(_)) if has_saved => {
+                    self.terminal.note(format_args!("No file was on its way when the device went: {error}"));
+                    break;
+                }
+                Err(error) => return Err(explain(error, session.device().code)),
+            };
             let transfer = file.save_into(self.dir);
             match self.terminal.watch(&transfer).await {
-                Ok(path) => self.terminal.print(|| print_result(printable(&path.to_string_lossy())))?,
+                Ok(path) => {
+                    self.terminal.print(|| print_result(printable(&path.to_string_lossy())))?;
+                    has_saved = true;
+                }
                 Err(Error::CancelledByPeer) => {
                     self.terminal.note(format_args!("{} was cancelled", transfer.name()));
                     cancelled = Some(anyhow!(Error::CancelledByPeer).context(transfer.name().to_owned()));

@@ -1,7 +1,7 @@
 //! `waypost openfile join`.
 
 use std::borrow::Cow;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{ErrorKind, IsTerminal};
 use std::sync::{Arc, LazyLock};
 
@@ -68,7 +68,9 @@ pub(super) async fn run(flags: Flags) -> anyhow::Result<()> {
 
     let pipe = Pipe {
         transport: &*transport,
+        is_mesh,
         history: RefCell::new(History::new(is_mesh)),
+        has_unshared_ops: Cell::new(false),
         caught_up: Default::default(),
     };
     let stays = flags.follow || flags.mode != Mode::Collaborative;
@@ -116,7 +118,10 @@ impl Flags {
 
 struct Pipe<'a> {
     transport: &'a dyn Transport,
+    is_mesh: bool,
     history: RefCell<History>,
+    /// Whether we alone hold some op, because the mesh was empty when it was sent.
+    has_unshared_ops: Cell<bool>,
     /// Whether the latest catch-up succeeded; `None` while one is due.
     caught_up: watch::Sender<Option<bool>>,
 }
@@ -130,6 +135,12 @@ impl Pipe<'_> {
                 self.transport.writable().await;
                 self.transport.send(op.clone()).with_context(|| format!("line {number}"))?;
                 self.history.borrow_mut().insert(&op);
+                if self.is_mesh
+                    && self.transport.state() == State::Connected
+                    && self.transport.peers().is_empty()
+                {
+                    self.has_unshared_ops.set(true);
+                }
             }
             anyhow::Ok(())
         };
@@ -140,6 +151,10 @@ impl Pipe<'_> {
         if stays {
             std::future::pending::<()>().await;
         }
+        ensure!(
+            !self.has_unshared_ops.get(),
+            "the mesh was empty, so ops reached nobody; --follow stays to hand them to later peers"
+        );
         let is_complete = *self.caught_up.subscribe().wait_for(Option::is_some).await? == Some(true);
         ensure!(is_complete, "the session's earlier ops could not be fetched");
         Ok(())
@@ -200,6 +215,7 @@ impl Pipe<'_> {
                 let may_serve = request.at_hlc().is_none() && *self.caught_up.borrow() != Some(false);
                 if let Some(snapshot) = self.history.borrow().snapshot().filter(|_| may_serve) {
                     request.respond(&snapshot);
+                    self.has_unshared_ops.set(false);
                 }
             }
             Event::State(State::Reconnecting) => {
@@ -209,7 +225,9 @@ impl Pipe<'_> {
                 self.caught_up.send_replace(None);
             }
             Event::PeerJoined(peer) => note(format_args!("{} is here", printable(&peer.public_key))),
-            Event::PeerLeft(key) => note(format_args!("{} has left", printable(&key))),
+            Event::PeerLeft(key) if self.transport.state() == State::Connected => {
+                note(format_args!("{} has left", printable(&key)));
+            }
             Event::Rejected(rejection) => {
                 let (author, seq) = (printable(&rejection.op_id.author), rejection.op_id.seq);
                 note(format_args!("A peer rejected op {seq} of {author}: {}", rejection.reason));
