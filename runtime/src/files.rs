@@ -1,9 +1,12 @@
-//! Files that must be private and whole.
+//! Files that must be private and whole, and the process's descriptors.
 
 use std::fs::{DirBuilder, File};
 use std::io::{self, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Replaces `path` atomically and durably with a file of mode 600, creating its directory if need be.
 pub fn write_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
@@ -23,11 +26,19 @@ pub fn create_private_dir(path: &Path) -> io::Result<()> {
 
 /// Raises this process's open-file limit as far as it may, and returns the limit now in force.
 pub fn raise_open_file_limit() -> u64 {
-    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let limit = getrlimit(Resource::Nofile);
     // Some systems refuse an unlimited soft limit; the old one then stays.
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+/// Whether a socket that was just accepted is among the last descriptors, and must be turned away.
+///
+/// A store that cannot open a file has to stop writing, so a quarter of the limit, and at most 1,024,
+/// is kept from clients. The system hands out the lowest free number, so the number tells.
+pub fn is_reserved_descriptor(socket: &impl AsRawFd) -> bool {
+    let limit = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    socket.as_raw_fd() as u64 >= limit - (limit / 4).min(1024)
 }
 
 #[cfg(test)]

@@ -39,6 +39,9 @@ async fn accept_all(node: PeerNet, listener: io::Result<std::net::TcpListener>) 
     let listener = TcpListener::from_std(listener?)?;
     loop {
         match listener.accept().await.and_then(|(stream, remote)| Ok((stream.into_std()?, remote))) {
+            Ok((stream, remote)) if waypost_runtime::files::is_reserved_descriptor(&stream) => {
+                node.runtime().metrics().dropped_client(PROTOCOL, "open_file_limit", remote);
+            }
             Ok((stream, remote)) => node.accept(remote, move || {
                 stream.set_nodelay(true)?;
                 TcpStream::from_std(stream)

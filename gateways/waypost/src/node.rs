@@ -218,6 +218,15 @@ impl Node {
         &self.services.summary
     }
 
+    /// Ends once an operator has asked for a drain through the admin listener, which fails readiness.
+    /// Answer it with [`shutdown`](Self::shutdown). Without an admin listener it never ends.
+    pub async fn drain_requested(&self) {
+        match &self.admin {
+            Some((_, admin)) => admin.drain_requested().await,
+            None => std::future::pending().await,
+        }
+    }
+
     /// Fails readiness, lets pending messages commit, closes clients with 1012, and stops.
     pub async fn shutdown(self) {
         let Self { runtime, config, web, admin, services, .. } = self;

@@ -10,7 +10,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::watch;
 use tokio_rustls::TlsAcceptor;
-use waypost_runtime::{Child, Permit, Restart, Runtime, Session};
+use waypost_runtime::{Child, Permit, Restart, Runtime, Session, files};
 
 use crate::access::Access;
 use crate::admission::{AddressSlot, Admission};
@@ -147,15 +147,19 @@ impl Front {
     }
 
     fn dispatch(self: &Arc<Self>, mut stream: std::net::TcpStream, socket: SocketAddr) {
-        let admitted = self.runtime.admit().ok_or(Refusal::new(503, "connection_limit"));
+        let admitted = match files::is_reserved_descriptor(&stream) {
+            true => Err(Refusal::new(503, "open_file_limit")),
+            false => self.runtime.admit().ok_or(Refusal::new(503, "connection_limit")),
+        };
         let (permit, slot) =
             match admitted.and_then(|permit| Ok((permit, self.admission.count_socket(socket)?))) {
                 Ok(admitted) => admitted,
                 Err(refusal) => {
+                    self.runtime.metrics().dropped_client(PROTOCOL, refusal.reason, socket);
                     if self.tls.is_none() {
                         let _ = stream.write(refusal.response().as_bytes());
                     }
-                    return self.runtime.metrics().dropped_client(PROTOCOL, refusal.reason, socket);
+                    return;
                 }
             };
         let front = self.clone();

@@ -16,7 +16,7 @@ pub(super) struct Flags {
     /// The public WebSocket listener [default: 127.0.0.1:3001]
     #[arg(long, value_name = "ADDR")]
     listen: Option<SocketAddr>,
-    /// Health checks, metrics and the admin API [default: 127.0.0.1:9901]
+    /// The dashboard, health checks, metrics and the admin API [default: 127.0.0.1:9901]
     #[arg(long, value_name = "ADDR")]
     admin_listen: Option<SocketAddr>,
     /// Worker threads [default: one per core]
@@ -67,14 +67,22 @@ pub(super) async fn run(config: Config) -> anyhow::Result<()> {
     let _notice = notice.inspect_err(|error| tracing::warn!(%error, "commands will not find this node"));
     announce(&node, &config, open_files);
 
-    let failure = tokio::select! {
-        () = stop_signal() => None,
-        reason = node.runtime().failed() => Some(reason),
+    let (failure, is_signalled) = tokio::select! {
+        () = stop_signal() => (None, true),
+        () = node.drain_requested() => (None, false),
+        reason = node.runtime().failed() => (Some(reason), false),
     };
     tracing::info!("draining; a second signal stops at once");
+    // A service manager's SIGTERM must not cut short a drain that began for another reason.
+    let second_signal = async {
+        if !is_signalled {
+            stop_signal().await;
+        }
+        stop_signal().await;
+    };
     tokio::select! {
         () = node.shutdown() => tracing::info!("stopped"),
-        () = stop_signal() => anyhow::bail!("stopped before every client had gone"),
+        () = second_signal => anyhow::bail!("stopped before every client had gone"),
     }
     failure.map_or(Ok(()), |reason| Err(anyhow::anyhow!(reason)))
 }

@@ -124,7 +124,8 @@ fn the_peernet_example_answers_the_command_line() {
     };
     let mut service =
         Process::spawn(example("peernet_service").arg(service_dir.path()).arg(peernet(&["id"]).trim()));
-    let answer =
-        peernet(&["call", &service.wait_for("Serving as"), "summarize", r#"{"celsius":[1.5,21.5]}"#]);
+    let peer = service.wait_for("Serving as");
+    peernet(&["trust", "add", &peer[..64]]);
+    let answer = peernet(&["call", &peer, "summarize", r#"{"celsius":[1.5,21.5]}"#]);
     assert!(answer.contains("21.5") && !answer.contains("1.5,"), "{answer}");
 }

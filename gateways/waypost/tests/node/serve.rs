@@ -37,10 +37,12 @@ async fn the_open_file_limit_is_raised_and_running_out_is_survived() {
     let (mut member, _) = join(&node.url, "s", "a").await;
     let crowd: Vec<_> =
         (0..150).map(|_| std::net::TcpStream::connect(&node.url["ws://".len()..]).unwrap()).collect();
-    eventually("accepting to fail", async || node.output().contains("accept_failed").then_some(())).await;
-    member.send(op("a", 0, 0)).await;
+    eventually("clients to be refused", async || node.output().contains("open_file_limit").then_some(()))
+        .await;
+    member.send(op("a", 0, 500_000)).await;
     assert_eq!(replay(&mut member).await.len(), 1);
     drop(crowd);
+    eventually("the crowd to go", async || (node.descriptors() < 64).then_some(())).await;
     assert_eq!(join(&node.url, "s", "b").await.1["logSize"], 1);
     assert_eq!(node.get("/readyz").await.0, 200);
 }
@@ -82,7 +84,7 @@ async fn a_log_ten_times_the_outbox_replays_to_a_slow_reader_in_flat_memory() {
 
     let node = start();
     let (mut reader, _) = join(&node.url, "s", "b").await;
-    let (before, mut most) = (node.memory_kib("RssAnon"), 0);
+    let mut most = [0; 2];
     reader.send(REPLAY).await;
     // The reader takes nothing until the node has stopped sending.
     let mut delivered = 0.0;
@@ -97,10 +99,13 @@ async fn a_log_ten_times_the_outbox_replays_to_a_slow_reader_in_flat_memory() {
         assert!(
             reader.text().await.ends_with(&format!(r#""seqInReplay":{count},"type":"log-replay-chunk"}}"#))
         );
-        most = most.max(node.memory_kib("RssAnon"));
+        let half = &mut most[(2 * count / OPS) as usize];
+        *half = node.memory_kib("RssAnon").max(*half);
     }
     assert_eq!(reader.expect("log-replay-end").await["totalSent"], OPS);
-    assert!(most < before + 32 * 1024, "an 81 MiB log took memory from {before} to {most} KiB");
+    // sled keeps a node in each of its cache's 256 shards, whatever its size; the first half fills those.
+    assert!(most[1] < most[0] + 16 * 1024, "the last 40 MiB of the log took memory from {most:?} KiB");
+    println!("{most:?}");
 }
 
 #[tokio::test]

@@ -29,6 +29,8 @@ async fn a_new_certificate_is_taken_up_without_dropping_a_socket() {
         Runtime::builder().workers(2),
         bind(&WebSettings::default()).with_tls(&settings).unwrap(),
     );
+    // It has no session to resume, which would skip the certificate.
+    let also_old = Dialer::default().with_authorities(&directory.path().join("cert.pem")).unwrap();
     let mut sockets = Vec::new();
     for room in 0..4 {
         sockets.push(old.dial(&format!("{}/{room}", server.url)).await.unwrap());
@@ -36,7 +38,7 @@ async fn a_new_certificate_is_taken_up_without_dropping_a_socket() {
 
     let new = issue(directory.path());
     eventually("the new certificate", async || new.dial(&server.url).await.ok().map(drop)).await;
-    assert!(old.dial(&server.url).await.is_err());
+    assert!(also_old.dial(&server.url).await.is_err());
     let large = Message::from(vec![7; 1 << 20]);
     for (sender, receiver) in &mut sockets {
         sender.send(large.clone()).await.unwrap();

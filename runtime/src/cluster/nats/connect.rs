@@ -1,9 +1,15 @@
 //! Connects to NATS, and refuses servers that cannot keep the cluster's promises.
 
+use std::fmt::Display;
+use std::path::Path;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 use async_nats::{Client, ConnectErrorKind, ConnectOptions, ServerInfo};
 use futures::future::join_all;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore};
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -80,20 +86,8 @@ async fn dial(settings: &ClusterSettings, urls: &[NatsUrl]) -> Result<Client, Cl
             |_| ClusterError::Unreachable(format!("{} is not a NATS credentials file", path.display()));
         options = options.credentials(&text::read(path, 1 << 20)?).map_err(invalid)?;
     }
-    if let Some(authorities) = &settings.tls_authorities {
-        options = options.add_root_certificates(authorities.clone()).require_tls(true);
-    }
-    match (&settings.tls_certificate, &settings.tls_key) {
-        (Some(certificate), Some(key)) => {
-            options = options.add_client_certificate(certificate.clone(), key.clone()).require_tls(true)
-        }
-        (None, None) => {}
-        _ => {
-            return Err(ClusterError::Unreachable(
-                "cluster.tls_certificate and cluster.tls_key must be set together".into(),
-            ));
-        }
-    }
+    let requires_tls = settings.tls_authorities.is_some() || settings.tls_certificate.is_some();
+    options = options.tls_client_config(tls_config(settings)?).require_tls(requires_tls);
 
     options.connect(urls.iter().map(|NatsUrl(url)| url.clone()).collect::<Vec<_>>()).await.map_err(|error| {
         let advice = match error.kind() {
@@ -107,6 +101,47 @@ async fn dial(settings: &ClusterSettings, urls: &[NatsUrl]) -> Result<Client, Cl
         ClusterError::Unreachable(format!("cannot connect to NATS at {urls}: {error}; {advice}"))
     })
 }
+
+/// async-nats would build its own, and panic in a program that compiles in both of rustls's providers.
+fn tls_config(settings: &ClusterSettings) -> Result<ClientConfig, ClusterError> {
+    let unusable = |path: &Path, error: &dyn Display| {
+        ClusterError::Unreachable(format!("cannot use {}: {error}", path.display()))
+    };
+    let certificates = |path: &Path| {
+        let pem = text::read(path, 1 << 20)?;
+        let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+        chain
+            .ok()
+            .filter(|chain| !chain.is_empty())
+            .ok_or_else(|| unusable(path, &"it holds no PEM certificate"))
+    };
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match &settings.tls_authorities {
+        Some(path) => certificates(path)?,
+        None => SYSTEM_ROOTS.clone(),
+    });
+    let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
+        .with_safe_default_protocol_versions()
+        .expect("ring supports the default versions")
+        .with_root_certificates(roots);
+    match (&settings.tls_certificate, &settings.tls_key) {
+        (Some(certificate), Some(key)) => {
+            let pem = text::read(key, 1 << 20)?;
+            let secret = PrivateKeyDer::from_pem_slice(pem.as_bytes())
+                .map_err(|_| unusable(key, &"it holds no PEM key"))?;
+            builder
+                .with_client_auth_cert(certificates(certificate)?, secret)
+                .map_err(|error| unusable(key, &error))
+        }
+        (None, None) => Ok(builder.with_no_client_auth()),
+        _ => Err(ClusterError::Unreachable(
+            "cluster.tls_certificate and cluster.tls_key must be set together".into(),
+        )),
+    }
+}
+
+static SYSTEM_ROOTS: LazyLock<Vec<CertificateDer<'static>>> =
+    LazyLock::new(|| rustls_native_certs::load_native_certs().certs);
 
 /// A server that is down passes with a warning, so that nodes can start while one is.
 async fn check_monitor(monitor: &str) -> Result<(), ClusterError> {

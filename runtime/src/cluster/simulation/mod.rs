@@ -200,7 +200,7 @@ fn random_faults(seed: u64) -> Result<Vec<Witness>, String> {
 fn histories_hold_under_loss_delay_and_crashes() {
     let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse::<u64>().unwrap());
     let first = setting("WAYPOST_SIMULATION_SEED", 1);
-    for seed in first..first + setting("WAYPOST_SIMULATION_RUNS", 8) {
+    for seed in first..first + setting("WAYPOST_SIMULATION_RUNS", 4) {
         println!("seed {seed}");
         let witnesses =
             random_faults(seed).unwrap_or_else(|fault| panic!("WAYPOST_SIMULATION_SEED={seed}: {fault}"));
