@@ -21,7 +21,7 @@ pub(super) struct Packet {
     pub(super) link: u64,
     /// The counter of this packet, or in a heartbeat of the last one with data.
     #[prost(uint64, tag = "4")]
-    counter: u64,
+    pub(super) counter: u64,
     #[prost(uint64, tag = "5")]
     ack: u64,
     #[prost(bool, tag = "6")]

@@ -16,6 +16,7 @@ static PROVIDER: OnceLock<SdkTracerProvider> = OnceLock::new();
 
 pub(super) fn layer(endpoint: &str) -> anyhow::Result<Box<dyn Layer<Registry> + Send + Sync>> {
     // ureq brings no cryptography of its own.
+    #[allow(deprecated, reason = "ring lacks post-quantum algorithms, but builds with a C compiler alone")]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let agent =
         ureq::Agent::config_builder().timeout_global(Some(Duration::from_secs(5))).build().new_agent();

@@ -105,7 +105,6 @@ async fn a_log_ten_times_the_outbox_replays_to_a_slow_reader_in_flat_memory() {
     assert_eq!(reader.expect("log-replay-end").await["totalSent"], OPS);
     // sled keeps a node in each of its cache's 256 shards, whatever its size; the first half fills those.
     assert!(most[1] < most[0] + 16 * 1024, "the last 40 MiB of the log took memory from {most:?} KiB");
-    println!("{most:?}");
 }
 
 #[tokio::test]
@@ -147,4 +146,74 @@ async fn actors_and_descriptors_return_to_baseline_after_10_000_abandoned_joins(
         ((actors, connections) == (baseline.0, baseline.1) && descriptors <= baseline.2).then_some(())
     })
     .await;
+}
+
+#[tokio::test]
+async fn no_token_secret_or_payload_reaches_the_operator() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut command = NodeProcess::command(WAYPOST, directory.path());
+    command.env("WAYPOST_LOG_LEVEL", "debug").env("WAYPOST_ACCESS_TOKENS", "hush-token");
+    let node = NodeProcess::spawn(command.env("WAYPOST_ADMIN_TOKEN", "hush-admin"));
+    let connect = async |token| {
+        Client::connect_with(&format!("{}/session/s?access_token={token}", node.url), &[]).await
+    };
+    assert!(connect("hush-wrong").await.is_err());
+
+    let mut greeting = hello("a");
+    greeting["sessionSecret"] = "hush-secret".into();
+    let mut member = connect("hush-token").await.unwrap();
+    for line in [greeting.to_string(), op("hush-payload", 0, 0), "{hush-malformed-line".into()] {
+        member.send(line).await;
+    }
+    assert_eq!(replay(&mut member).await.len(), 1);
+    greeting["sessionSecret"] = "hush-guess".into();
+    let mut stranger = connect("hush-token").await.unwrap();
+    stranger.send(greeting).await;
+    assert_eq!(stranger.rest().await.1, 1008);
+
+    let mut pages = Vec::new();
+    for request in ["GET /metrics", "GET /api/drops"] {
+        pages.push(
+            waypost_testkit::http(&node.admin, request, &[("Authorization", "Bearer hush-admin")], "")
+                .await
+                .1,
+        );
+    }
+    for page in pages.into_iter().chain([node.output()]) {
+        assert!(page.contains("auth_failed") && !page.contains("hush"), "{page}");
+    }
+}
+
+#[tokio::test]
+async fn endless_replay_requests_and_a_flood_of_sessions_cost_only_their_senders() {
+    let directory = tempfile::tempdir().unwrap();
+    let node = NodeProcess::spawn(
+        NodeProcess::command(WAYPOST, directory.path()).env("WAYPOST_OPENFILE_MAX_SESSIONS", "50"),
+    );
+    let (mut member, _) = join(&node.url, "s", "a").await;
+    for count in 0..100 {
+        member.send(op("a", count, 10_000)).await;
+    }
+    assert_eq!(replay(&mut member).await.len(), 100);
+    let before = node.memory_kib("RssAnon");
+
+    // It asks for 100 GB and reads none of it.
+    let (mut greedy, _) = join(&node.url, "s", "greedy").await;
+    let asking = tokio::spawn(async move {
+        for _ in 0..100 {
+            greedy.try_send(format!("{REPLAY}\n").repeat(1000)).await;
+        }
+        std::future::pending::<()>().await;
+    });
+    let mut crowd = Vec::new();
+    for session in 1..100 {
+        let mut client = Client::connect(&format!("{}/session/{session}", node.url)).await;
+        client.send(hello("a")).await;
+        assert_eq!(client.next().await.err(), (session >= 50).then_some(1013));
+        crowd.push(client);
+    }
+    member.send(op("a", 100, 0)).await;
+    assert_eq!(replay(&mut member).await.len(), 101);
+    assert!(node.memory_kib("RssAnon") < before + 32 * 1024);
+    asking.abort();
 }

@@ -63,7 +63,8 @@ async fn only_listed_origins_may_connect() {
 
 #[tokio::test]
 async fn tokens_are_static_or_signed_and_may_be_limited_to_a_room() {
-    let (directory, pair) = (tempfile::tempdir().unwrap(), rcgen::KeyPair::generate().unwrap());
+    let (directory, pair) =
+        (tempfile::tempdir().unwrap(), rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap());
     let mut access = AccessSettings::default();
     (access.tokens, access.room_tokens) =
         (vec!["any room".into()], [("a".to_owned(), "only-a".into())].into());

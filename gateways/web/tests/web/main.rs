@@ -2,6 +2,7 @@
 
 mod admin;
 mod admission;
+mod autobahn;
 mod support;
 mod tls;
 mod websocket;

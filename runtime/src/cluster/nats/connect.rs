@@ -120,6 +120,7 @@ fn tls_config(settings: &ClusterSettings) -> Result<ClientConfig, ClusterError> 
         Some(path) => certificates(path)?,
         None => SYSTEM_ROOTS.clone(),
     });
+    #[allow(deprecated, reason = "ring lacks post-quantum algorithms, but builds with a C compiler alone")]
     let builder = ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into())
         .with_safe_default_protocol_versions()
         .expect("ring supports the default versions")

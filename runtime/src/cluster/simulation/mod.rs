@@ -294,12 +294,14 @@ fn a_broadcast_crosses_to_each_node_once() {
         sleep(seconds(3)).await;
         for node in nodes.iter().map(Runtime::node) {
             let packets = &simulation.world.state.lock().packets;
-            let copies = packets
-                .iter()
-                .filter(|(to, _)| *to == node)
-                .flat_map(|(_, packet)| packet.windows(6))
-                .filter(|bytes| bytes == b"needle");
-            assert_eq!(copies.count(), usize::from(node != owner));
+            // A link sends a packet again when the network has reordered it.
+            let mut seen = BTreeSet::new();
+            let copies = packets.iter().filter(|(to, _)| *to == node).map(|(_, bytes)| {
+                let packet: super::link::Packet = prost::Message::decode(&bytes[..]).unwrap();
+                let copies = bytes.windows(6).filter(|bytes| bytes == b"needle").count();
+                if copies > 0 && seen.insert((packet.from, packet.counter)) { copies } else { 0 }
+            });
+            assert_eq!(copies.sum::<usize>(), usize::from(node != owner));
         }
     });
 }
