@@ -45,6 +45,9 @@ pub struct Workload {
 pub enum Scenario {
     /// WebRTC signals from one device to another, through a LocalBolt rendezvous.
     LocalBolt,
+    /// Files from one Bolt peer to another over WebRTC, once they have met at a rendezvous.
+    #[cfg(feature = "webrtc")]
+    BoltTransfer,
     /// OpenFile ops, which the relay stores and then forwards to the rest of the session.
     OpenFileOps,
     /// OpenFile watermarks, which the relay forwards without storing.
@@ -111,6 +114,8 @@ impl Workload {
     /// A light load, with no server yet.
     pub fn new(scenario: Scenario) -> Self {
         let (rooms, peers, size, rate) = match scenario {
+            #[cfg(feature = "webrtc")]
+            Scenario::BoltTransfer => (2, 2, 1 << 20, 4.0),
             Scenario::OpenFileReplay => (2, 4, 200, 4.0),
             Scenario::Idle => (100, 10, 200, 0.0),
             Scenario::ReconnectStorm => (100, 10, 200, 500.0),
@@ -144,7 +149,7 @@ impl Workload {
     /// Refuses values that cannot work. Having no URL yet is not one.
     pub fn check(&self) -> Result<(), Error> {
         let is_idle = matches!(self.scenario, Scenario::Idle);
-        let is_wolfpack = self.scenario.name() == "wolfpack";
+        let (is_wolfpack, is_bolt) = (self.scenario.name() == "wolfpack", self.is_bolt());
         let is_alone = is_idle || self.scenario.audience() == Audience::Sender;
         let is_pace_sound = match self.pace {
             Pace::Rate(rate) => (0.001..=MAX_RATE).contains(&rate) || (is_idle && rate == 0.0),
@@ -162,7 +167,11 @@ impl Workload {
             (is_pace_sound, "rate must be from 0.001 to 100 million, and in-flight from 1 to 65536"),
             (!is_idle || self.pace == Pace::Rate(0.0), "idle clients send nothing, so they take no rate"),
             ((0.0..=100_000.0).contains(&self.churn), "churn must be from 0 to 100000"),
-            (!is_wolfpack || self.churn == 0.0, "paired devices stay connected, so they take no churn"),
+            (
+                !(is_wolfpack || is_bolt) || self.churn == 0.0,
+                "paired devices stay connected, so they take no churn",
+            ),
+            (!is_bolt || self.peers == 2, "peers must be 2: one to send and one to receive"),
             (
                 !is_wolfpack || self.clients() <= 256 * self.urls.len().max(1),
                 "a device pairs with at most 256 others",
@@ -182,7 +191,11 @@ impl Workload {
     }
 
     pub(crate) fn senders(&self) -> usize {
-        self.senders.unwrap_or(self.peers)
+        if self.is_bolt() { 1 } else { self.senders.unwrap_or(self.peers) }
+    }
+
+    fn is_bolt(&self) -> bool {
+        self.scenario.name() == "bolt-transfer"
     }
 }
 
@@ -196,6 +209,8 @@ impl Scenario {
     pub fn name(&self) -> &'static str {
         match self {
             Self::LocalBolt => "localbolt",
+            #[cfg(feature = "webrtc")]
+            Self::BoltTransfer => "bolt-transfer",
             Self::OpenFileOps => "openfile",
             Self::OpenFileBroadcast => "openfile-broadcast",
             Self::OpenFileReplay => "openfile-replay",
@@ -232,6 +247,8 @@ impl Scenario {
             Self::PeerNet => 1_000_000,
             #[cfg(feature = "wolfpack")]
             Self::Wolfpack => 60_000,
+            #[cfg(feature = "webrtc")]
+            Self::BoltTransfer => 64 << 20,
             _ => 8 << 20,
         }
     }

@@ -24,6 +24,9 @@ use self::plan::{Kind, Limits, Load, Mode, Plan, Settings};
 pub(crate) enum Command {
     /// Signals between the devices at a LocalBolt rendezvous
     Localbolt(Single),
+    /// Files between pairs of Bolt peers, over WebRTC; --rate counts files
+    #[cfg(feature = "webrtc")]
+    BoltTransfer(Single),
     /// Ops, broadcasts or late joiners on an OpenFile relay
     Openfile {
         /// What the clients do
@@ -99,6 +102,8 @@ impl Command {
     pub(crate) async fn run(self) -> anyhow::Result<bool> {
         let (kind, single) = match self {
             Self::Localbolt(single) => (Kind::Localbolt, single),
+            #[cfg(feature = "webrtc")]
+            Self::BoltTransfer(single) => (Kind::BoltTransfer, single),
             Self::Openfile { mode, log, mut single } => {
                 (single.load.mode, single.load.log) = (Some(mode), log);
                 (Kind::Openfile, single)

@@ -30,6 +30,8 @@ pub(super) struct Plan {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Kind {
     Localbolt,
+    #[cfg(feature = "webrtc")]
+    BoltTransfer,
     Openfile,
     OpenfileSignal,
     #[cfg(feature = "peernet")]
@@ -226,6 +228,8 @@ impl Load {
         ensure!(self.rate.is_none() || self.in_flight.is_none(), "give a rate or in_flight, not both");
         let mut workload = Workload::new(match (kind, self.mode.unwrap_or_default()) {
             (Kind::Localbolt, _) => Scenario::LocalBolt,
+            #[cfg(feature = "webrtc")]
+            (Kind::BoltTransfer, _) => Scenario::BoltTransfer,
             (Kind::Openfile, Mode::Ops) => Scenario::OpenFileOps,
             (Kind::Openfile, Mode::Broadcast) => Scenario::OpenFileBroadcast,
             (Kind::Openfile, Mode::Replay) => Scenario::OpenFileReplay,

@@ -1,5 +1,7 @@
 //! What a client of each protocol does.
 
+#[cfg(feature = "webrtc")]
+mod bolt;
 #[cfg(feature = "lifeline")]
 mod lifeline;
 mod localbolt;
@@ -48,6 +50,8 @@ pub(crate) fn client(workload: &Workload) -> Result<Rc<dyn Client>, String> {
     let openfile = |traffic| Rc::new(Talker(move |seat: &Seat| Box::new(Member::new(seat, traffic)) as _));
     Ok(match workload.scenario.clone() {
         Scenario::LocalBolt => Rc::new(Talker(|seat: &Seat| Box::new(Rendezvous::new(seat.place())) as _)),
+        #[cfg(feature = "webrtc")]
+        Scenario::BoltTransfer => Rc::new(bolt::Pairs::new()?),
         Scenario::OpenFileOps => openfile(Traffic::Ops),
         Scenario::OpenFileBroadcast | Scenario::Idle => openfile(Traffic::Watermarks),
         Scenario::OpenFileSignal => openfile(Traffic::Offers),
@@ -68,6 +72,8 @@ pub(crate) fn descriptors(scenario: &Scenario) -> usize {
     match scenario {
         #[cfg(feature = "wolfpack")]
         Scenario::Wolfpack => 8,
+        #[cfg(feature = "webrtc")]
+        Scenario::BoltTransfer => 5,
         _ => 1,
     }
 }
