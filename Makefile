@@ -5,11 +5,14 @@ export WAYPOST_SHARED := $(abspath $(SHARED))
 
 # Every target builds the same set of packages and features, so that they share one build.
 CARGO_TEST := cargo test --workspace --all-features --locked
+CARGO_RELEASE := --workspace --exclude waypost-fuzz --locked
+CARGO_BENCH := cargo bench $(CARGO_RELEASE) --bench
+WAYPOST := $(CURDIR)/target/release/waypost
 NATS_SERVER := target/tools/bin/nats-server
 ROTEL := target/tools/rotel/rotel/rotel-agent
 NODE_MODULES := node_modules/.package-lock.json
 
-.PHONY: test interop conformance examples lint bench
+.PHONY: test interop conformance examples lint release bench
 .DEFAULT_GOAL := test
 
 test: $(NATS_SERVER)
@@ -26,6 +29,10 @@ conformance: $(NATS_SERVER) $(NODE_MODULES) examples
 # Some tests run the examples, which `--tests` does not build.
 examples:
 	$(CARGO_TEST) --no-run
+
+# The programs and the benchmarks, in one build that every benchmark shares.
+release:
+	cargo build --release $(CARGO_RELEASE) --bins --bench '*'
 
 lint: $(NODE_MODULES)
 	cargo fmt --all --check

@@ -6,6 +6,5 @@ cluster: $(NATS_SERVER)
 	cargo build --release --locked --bin waypost
 	@scripts/cluster.sh target/release/waypost $(NATS_SERVER) target/cluster
 
-bench-cluster: $(NATS_SERVER)
-	cargo build --release --locked --bin waypost
-	cargo bench --locked -p waypost-testkit --bench cluster -- $(CURDIR)/target/release/waypost
+bench-cluster: $(NATS_SERVER) release
+	$(CARGO_BENCH) cluster -- $(WAYPOST)

@@ -2,7 +2,5 @@
 bench: bench-relay
 
 # Fails if a target is missed. For a part of the table: make bench-relay RELAY="--rows rooms-10 --servers waypost"
-bench-relay: $(NATS_SERVER) $(NODE_MODULES)
-	cargo build --locked --release -p waypost
-	cargo bench --locked -p waypost-loadtest --no-default-features --bench relay -- \
-		--waypost $(CURDIR)/target/release/waypost $(RELAY)
+bench-relay: $(NATS_SERVER) $(NODE_MODULES) release
+	$(CARGO_BENCH) relay -- --waypost $(WAYPOST) $(RELAY)

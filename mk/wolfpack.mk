@@ -9,5 +9,5 @@ $(JS_PEER)/node_modules/.package-lock.json: $(JS_PEER)/package-lock.json
 bench: bench-wolfpack
 
 # Fails if a target is missed. EVENTS=1000000 measures a longer history.
-bench-wolfpack:
-	cargo bench --locked -p waypost-libp2p --bench catch_up -- $(EVENTS)
+bench-wolfpack: release
+	$(CARGO_BENCH) catch_up -- $(EVENTS)

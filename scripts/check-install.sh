@@ -66,8 +66,8 @@ dpkg-deb --extract "$(source/scripts/package.sh git/bin/waypost packages)" deb
 run_node "the .deb" deb/usr/bin/waypost --config deb/etc/waypost/waypost.toml
 
 # The crates are not in a registry, so each is patched in from its own archive.
-(cd source && cargo package --locked --no-verify --workspace --exclude waypost-testkit --exclude waypost-loadtest \
-  --target-dir "$work/packaged")
+(cd source && cargo package --locked --no-verify --workspace \
+  --exclude waypost-testkit --exclude waypost-loadtest --exclude waypost-fuzz --target-dir "$work/packaged")
 mkdir crates
 for archive in packaged/package/*.crate; do tar -xzf "$archive" -C crates; done
 patches=()

@@ -37,7 +37,7 @@ impl Process {
     /// Waits for a whole line that holds `marker`, and returns what follows the marker.
     pub fn wait_for(&mut self, marker: &str) -> String {
         self.poll(marker, |process| {
-            let has_ended = process.child.try_wait().unwrap().is_some();
+            let has_ended = process.has_ended();
             let output = process.output();
             let rest = output.split_once(marker).and_then(|(_, rest)| rest.split_once('\n'));
             assert!(rest.is_some() || !has_ended, "the process ended before printing {marker:?}");
@@ -50,10 +50,20 @@ impl Process {
         self.poll("the process to end", |process| process.child.try_wait().unwrap())
     }
 
+    /// Whether the process has ended.
+    pub fn has_ended(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
     /// `kill -9`, and waits for the end.
     pub fn kill(&mut self) {
         self.child.kill().unwrap();
         self.child.wait().unwrap();
+    }
+
+    /// `kill -9`, without waiting.
+    pub fn kill_now(&self) {
+        self.signal(Signal::KILL);
     }
 
     /// Sends SIGTERM.

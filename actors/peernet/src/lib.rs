@@ -9,6 +9,9 @@ mod connection;
 mod envelope;
 mod error;
 mod frame;
+#[cfg(feature = "__fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod handles;
 mod handshake;
 mod hub;

@@ -215,30 +215,32 @@ const BAD_FRAME: Close = Close::new(1002, "bad_frame");
 const BAD_TEXT: Close = Close::new(1007, "bad_utf8");
 const TOO_BIG: Close = Close::new(Close::TOO_BIG, "message_too_big");
 
+/// All that `bytes` hold, and the code of the violation that ends them.
+#[cfg(any(test, feature = "__fuzz"))]
+pub(crate) fn decode_in_reads(bytes: &[u8], read: usize, limit: usize) -> (Vec<Incoming>, Option<u16>) {
+    let (mut decoder, mut unread, mut items) = (Decoder::new(limit), Vec::new(), Vec::new());
+    for chunk in bytes.chunks(read) {
+        unread.extend_from_slice(chunk);
+        let mut input = &unread[..];
+        loop {
+            match decoder.decode(&mut input) {
+                Ok(Some(item)) => items.push(item),
+                Ok(None) => break,
+                Err(close) => return (items, Some(close.code())),
+            }
+        }
+        assert!(input.len() < 14 + 125);
+        unread = input.to_vec();
+    }
+    (items, None)
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
     use waypost_testkit::frame;
 
     use super::*;
-
-    fn decode_in_reads(bytes: &[u8], read: usize, limit: usize) -> (Vec<Incoming>, Option<u16>) {
-        let (mut decoder, mut unread, mut items) = (Decoder::new(limit), Vec::new(), Vec::new());
-        for chunk in bytes.chunks(read) {
-            unread.extend_from_slice(chunk);
-            let mut input = &unread[..];
-            loop {
-                match decoder.decode(&mut input) {
-                    Ok(Some(item)) => items.push(item),
-                    Ok(None) => break,
-                    Err(close) => return (items, Some(close.code())),
-                }
-            }
-            assert!(input.len() < 14 + 125);
-            unread = input.to_vec();
-        }
-        (items, None)
-    }
 
     #[test]
     fn violations_get_their_close_codes() {

@@ -4,6 +4,7 @@ use tokio_tungstenite::tungstenite::handshake::derive_accept_key;
 use tokio_tungstenite::tungstenite::http::StatusCode;
 
 pub(crate) const MAX_HEAD_BYTES: usize = 16 * 1024;
+pub(crate) const PLAIN_ANSWER: &str = "Waypost is running. Connect with a WebSocket client.\n";
 
 pub(crate) struct Request<'a> {
     method: &'a str,
@@ -67,7 +68,7 @@ impl<'a> Request<'a> {
 
     /// The answer to a request that is no upgrade, for load balancers' health checks.
     pub(crate) fn plain_response(&self) -> String {
-        response(200, "Waypost is running. Connect with a WebSocket client.\n", self.method != "HEAD")
+        response(200, PLAIN_ANSWER, self.method != "HEAD")
     }
 
     pub(crate) fn upgrade_response(&self) -> Result<String, Refusal> {

@@ -11,6 +11,9 @@ mod admission;
 mod codec;
 mod connection;
 mod dial;
+#[cfg(feature = "__fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod handshake;
 #[cfg(feature = "mount")]
 mod mount;

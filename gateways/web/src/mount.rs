@@ -29,7 +29,7 @@ use waypost_runtime::{Peer, Runtime, Session};
 use crate::access::Access;
 use crate::admission::Admission;
 use crate::connection::Connection;
-use crate::handshake::{Refusal, Request};
+use crate::handshake::{PLAIN_ANSWER, Refusal, Request};
 use crate::stream::Stream;
 use crate::{AccessSettings, Routes, WebSettings};
 
@@ -92,12 +92,15 @@ impl Mount {
     }
 
     async fn upgrade(self, http: HttpRequest, payload: Payload) -> actix_web::Result<HttpResponse> {
-        let mut response = ws::handshake(&http)?;
         let below = http.match_info().unprocessed().trim_start_matches('/');
         let target = format!("/{below}?{}", http.query_string());
         let headers =
             http.headers().iter().map(|(name, value)| (name.as_str(), value.to_str().unwrap_or("?")));
         let request = Request::get(&target, headers.collect());
+        if !request.is_upgrade() {
+            return Ok(HttpResponse::Ok().content_type("text/plain; charset=utf-8").body(PLAIN_ANSWER));
+        }
+        let mut response = ws::handshake(&http)?;
         // Only a Unix socket has no address, and then a proxy on this machine is in front.
         let socket = http.peer_addr().unwrap_or((Ipv4Addr::LOCALHOST, 0).into());
         let client = self

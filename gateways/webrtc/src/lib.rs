@@ -19,6 +19,9 @@
 mod channel;
 mod crypto;
 mod driver;
+#[cfg(feature = "__fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod sdp;
 mod settings;
 mod sockets;

@@ -64,7 +64,7 @@ async fn resolve(server: &str) -> Vec<SocketAddr> {
 }
 
 /// str0m's parser insists on the credentials that ICE peers use and public servers do not.
-fn parse_reply(datagram: &[u8]) -> Option<(Token, SocketAddr)> {
+pub(crate) fn parse_reply(datagram: &[u8]) -> Option<(Token, SocketAddr)> {
     let (&token, mut attributes) = datagram.strip_prefix(&BINDING_SUCCESS)?.get(2..)?.split_first_chunk()?;
     loop {
         let (&[kind @ .., high, low], rest) = attributes.split_first_chunk::<4>()?;

@@ -32,7 +32,7 @@ async fn wss_needs_a_trusted_certificate_and_the_token() {
 
     workload.secret = Some("sesame".into());
     assert_eq!(run(workload.clone(), &options, &brief()).await.counts().delivered, 40);
-    (workload.secret, workload.urls) = (None, vec![format!("{}?token=sesame", server.url)]);
+    (workload.secret, workload.urls) = (None, vec![format!("{}?access_token=sesame", server.url)]);
     let report = run(workload, &options, &brief()).await;
     assert!(report.failures.is_empty() && !report.to_json().contains("sesame"), "{report}");
     server.stop().await;

@@ -282,70 +282,63 @@ impl Item {
     }
 }
 
+/// One of every kind.
+#[cfg(any(test, feature = "__fuzz"))]
+pub(super) fn samples() -> Vec<Note> {
+    let (member, data) = (MemberId { node: NodeId(7), seat: 9 }, Bytes::from("data"));
+    let close = Close::new(4001, "displaced");
+    let actions = [
+        Action::Join(data.clone()),
+        Action::Message("text".into()),
+        Action::Message(vec![0xff].into()),
+        Action::Leave,
+        Action::Request(data.clone()),
+        Action::Delete,
+    ];
+    let effects = vec![
+        Effect::Broadcast { except: None, message: "all".into() },
+        Effect::Broadcast { except: Some(member), message: "most".into() },
+        Effect::Admitted { member, ticket: data.clone(), is_announced: true },
+        Effect::Removed { member, is_announced: false },
+        Effect::Send(member, "".into()),
+        Effect::Notify(member, data.clone()),
+        Effect::Close(member, close.clone()),
+        Effect::Replay(member, Box::new(Span { base: 1, from_seq: 2, end_seq: 3, request: data.clone() })),
+        Effect::Answer { member, counter: 4, answer: Some(Bytes::new()) },
+        Effect::Answer { member, counter: 5, answer: None },
+    ];
+    let bodies = [
+        Body::Attach(Attach {
+            epoch: 3,
+            position: Some(0),
+            seats: vec![9],
+            roster: vec![(member, data.clone())],
+        }),
+        Body::Inputs(
+            actions
+                .into_iter()
+                .map(|action| Input { counter: 1, seat: 2, action, trace: Some(Parent(Box::new([7; 24]))) })
+                .collect(),
+        ),
+        Body::Detach,
+        Body::Delivery(Delivery { position: 5, settled: 6, ready: Some(vec![]), effects }),
+        Body::Delivery(Delivery::default()),
+        Body::Reattach { poison: Some(8) },
+        Body::Reattach { poison: None },
+        Body::Refuse(close),
+    ];
+    let frames =
+        bodies.into_iter().map(|body| Note::Frame(RoomId::new("kind", "key"), Frame { attach: 11, body }));
+    frames.chain([Note::View(data), Note::Attached(0)]).collect()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn notes() -> Vec<Note> {
-        let (member, data) = (MemberId { node: NodeId(7), seat: 9 }, Bytes::from("data"));
-        let close = Close::new(4001, "displaced");
-        let actions = [
-            Action::Join(data.clone()),
-            Action::Message("text".into()),
-            Action::Message(vec![0xff].into()),
-            Action::Leave,
-            Action::Request(data.clone()),
-            Action::Delete,
-        ];
-        let effects = vec![
-            Effect::Broadcast { except: None, message: "all".into() },
-            Effect::Broadcast { except: Some(member), message: "most".into() },
-            Effect::Admitted { member, ticket: data.clone(), is_announced: true },
-            Effect::Removed { member, is_announced: false },
-            Effect::Send(member, "".into()),
-            Effect::Notify(member, data.clone()),
-            Effect::Close(member, close.clone()),
-            Effect::Replay(
-                member,
-                Box::new(Span { base: 1, from_seq: 2, end_seq: 3, request: data.clone() }),
-            ),
-            Effect::Answer { member, counter: 4, answer: Some(Bytes::new()) },
-            Effect::Answer { member, counter: 5, answer: None },
-        ];
-        let bodies = [
-            Body::Attach(Attach {
-                epoch: 3,
-                position: Some(0),
-                seats: vec![9],
-                roster: vec![(member, data.clone())],
-            }),
-            Body::Inputs(
-                actions
-                    .into_iter()
-                    .map(|action| Input {
-                        counter: 1,
-                        seat: 2,
-                        action,
-                        trace: Some(Parent(Box::new([7; 24]))),
-                    })
-                    .collect(),
-            ),
-            Body::Detach,
-            Body::Delivery(Delivery { position: 5, settled: 6, ready: Some(vec![]), effects }),
-            Body::Delivery(Delivery::default()),
-            Body::Reattach { poison: Some(8) },
-            Body::Reattach { poison: None },
-            Body::Refuse(close),
-        ];
-        let frames = bodies
-            .into_iter()
-            .map(|body| Note::Frame(RoomId::new("kind", "key"), Frame { attach: 11, body }));
-        frames.chain([Note::View(data), Note::Attached(0)]).collect()
-    }
-
     #[test]
     fn every_note_survives_the_wire() {
-        for (note, expected) in notes().into_iter().zip(notes()) {
+        for (note, expected) in samples().into_iter().zip(samples()) {
             assert_eq!(Note::parse(note.into_envelope().encode_to_vec().into()), Some(expected));
         }
     }

@@ -8,6 +8,9 @@
 mod driver;
 mod engine;
 mod envelope;
+#[cfg(feature = "__fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod link;
 mod liveness;
 #[cfg(feature = "nats")]

@@ -191,3 +191,31 @@ async fn a_gate_that_panics_or_strays_from_its_scope_is_closed() {
         assert_eq!(heard(&runtime.connect(&Endpoint::by_path("puppet"), &peer).unwrap()).await, expected);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn sixty_four_rooms_load_at_once_and_the_rest_wait() {
+    let (runtime, store) = setup();
+    store.mood.send_replace(Mood::Absent);
+    let answers: Vec<_> = (0..65).map(|key| runtime.ask(&room(&key.to_string()), "entry")).collect();
+    pass(Duration::from_secs(1)).await;
+    assert_eq!(store.openings.load(Ordering::Relaxed), 64);
+    store.mood.send_replace(Mood::Working);
+    assert!(futures::future::join_all(answers).await.iter().all(Result::is_ok));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_with_sixteen_replays_waiting_is_not_read() {
+    let (runtime, _) = setup();
+    let [client] = join(&runtime, "a");
+    say(&client, &[&"x".repeat(200_000)]).await;
+    pass(Duration::from_secs(1)).await;
+    let mut accepted = 0;
+    while tokio::time::timeout(Duration::from_secs(60), client.send("replay")).await.is_ok() {
+        accepted += 1;
+        pass(Duration::from_secs(1)).await;
+    }
+    assert_eq!(accepted, 1 + 16);
+    assert_eq!(heard(&client).await.len(), accepted);
+    say(&client, &["count"]).await;
+    assert_eq!(heard(&client).await, ["1 entries"]);
+}

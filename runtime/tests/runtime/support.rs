@@ -127,6 +127,8 @@ pub(crate) enum Mood {
     #[default]
     Working,
     Stalled,
+    /// Rooms cannot finish loading.
+    Absent,
     Full,
 }
 
@@ -135,6 +137,8 @@ pub(crate) struct FickleStore {
     pub(crate) inner: MemoryStore,
     pub(crate) mood: watch::Sender<Mood>,
     pub(crate) appends: AtomicUsize,
+    /// Rooms that have begun to load.
+    pub(crate) openings: AtomicUsize,
 }
 
 impl FickleStore {
@@ -170,7 +174,11 @@ impl LogStore for FickleStore {
     }
 
     fn last(&self, log: LogId) -> Pending<'_, Option<Stored>> {
-        self.inner.last(log)
+        Box::pin(async move {
+            self.openings.fetch_add(1, Ordering::Relaxed);
+            drop(self.mood.subscribe().wait_for(|mood| *mood != Mood::Absent).await);
+            self.inner.last(log).await
+        })
     }
 
     fn read(&self, log: LogId, after: u64, through: u64, max_bytes: usize) -> Pending<'_, Vec<Stored>> {

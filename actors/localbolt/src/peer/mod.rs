@@ -21,12 +21,17 @@ mod connect;
 mod crypto;
 mod device;
 mod error;
+#[cfg(feature = "__fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod hello;
 mod inbound;
 mod keyring;
 mod link;
 mod options;
 mod presence;
+#[cfg(any(test, feature = "__fuzz"))]
+mod script;
 mod session;
 mod signal;
 #[cfg(test)]

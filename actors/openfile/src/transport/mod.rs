@@ -30,6 +30,9 @@ mod catch_up;
 mod client;
 mod error;
 mod event;
+#[cfg(feature = "__fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod local;
 mod machine;
 mod mesh;

@@ -1,14 +1,15 @@
 //! Seen means stored, through crashes and disks that fail.
 
 use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 
 use futures::future::join_all;
 use serde_json::{Value, json};
-use waypost_testkit::{Client, NodeProcess, Op, soon};
+use waypost_testkit::{Client, NodeProcess, Op, Process, eventually, soon};
 
 use crate::WAYPOST;
-use crate::support::{join, op, op_of, replay};
+use crate::support::{hello, join, op, op_of, output_of, replay, try_replay};
 
 fn ops_in(lines: &[String]) -> Vec<Op> {
     let messages = lines.iter().map(|line| serde_json::from_str::<Value>(line).unwrap());
@@ -121,11 +122,52 @@ async fn a_write_that_the_system_fails_closes_senders_and_fails_readiness() {
     fill_up(node, directory.path(), "File too large").await;
 }
 
+/// `make kills` raises the number of places.
+#[tokio::test]
+async fn a_damaged_file_is_named_or_does_no_harm() {
+    let places: usize = std::env::var("WAYPOST_KILLS").map_or(6, |places| places.parse().unwrap());
+    let original = tempfile::tempdir().unwrap();
+    let mut node = NodeProcess::start(WAYPOST, original.path(), &[]);
+    let (mut writer, _) = join(&node.url, "s", "a").await;
+    for count in 0..60 {
+        writer.send(op("a", count, count as usize % 3 * 20_000)).await;
+        replay(&mut writer).await;
+    }
+    let whole = replay(&mut writer).await;
+    node.kill();
+
+    for place in 0..places {
+        let copy = tempfile::tempdir().unwrap();
+        output_of(Command::new("cp").arg("-rT").arg(original.path()).arg(copy.path()));
+        let file = copy.path().join("store/db");
+        let mut bytes = std::fs::read(&file).unwrap();
+        let offset = bytes.len() * place / places;
+        match place % 3 {
+            0 => bytes[offset] ^= 0x40,
+            1 => bytes[offset..].iter_mut().take(4096).for_each(|byte| *byte = 0),
+            _ => bytes.truncate(offset),
+        }
+        std::fs::write(&file, bytes).unwrap();
+
+        let mut node = Process::spawn(&mut NodeProcess::command(WAYPOST, copy.path()));
+        let has_answered = async || (node.has_ended() || node.output().contains("is running")).then_some(());
+        eventually("the node to start or refuse", has_answered).await;
+        if !node.has_ended() {
+            let mut reader = Client::connect(&format!("{}/session/s", node.wait_for("Listening on"))).await;
+            reader.send(hello("b")).await;
+            match try_replay(&mut reader).await {
+                Ok(log) => {
+                    assert!(log == whole, "damage at {offset} left {} ops", log.len());
+                    continue;
+                }
+                Err(code) => assert_eq!(code, 1011),
+            }
+        }
+        assert!(node.output().contains("damaged"), "at {offset}: {}", node.output());
+    }
+}
+
 mod interop {
-    use std::process::Command;
-
-    use waypost_testkit::Process;
-
     use super::*;
 
     #[tokio::test]

@@ -48,6 +48,7 @@ async fn mounted_routes_run_under_the_hosts_middleware_and_admission_hook() {
     let (mut host, url) = start_host(directory.path());
     let address = url.trim_start_matches("ws://").trim_end_matches("/relay");
     assert_eq!(waypost_testkit::http(address, "GET /", &[], "").await, (200, "The host's own page\n".into()));
+    assert_eq!(waypost_testkit::http(address, "GET /relay", &[], "").await.0, 200);
     let (_, upgrade) = tokio_tungstenite::connect_async(&url).await.unwrap();
     assert_eq!(upgrade.headers()["server"], "example host");
 

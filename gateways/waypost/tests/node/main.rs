@@ -16,8 +16,12 @@ mod deploy;
 mod durability;
 #[cfg(all(feature = "localbolt", feature = "openfile"))]
 mod embedding;
+#[cfg(all(feature = "webrtc", feature = "lifeline", feature = "peernet", feature = "wolfpack"))]
+mod kills;
 #[cfg(feature = "lifeline")]
 mod lifeline;
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod limits;
 #[cfg(feature = "peernet")]
 mod peernet;
 #[cfg(all(feature = "localbolt", feature = "openfile"))]

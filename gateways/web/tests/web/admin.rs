@@ -139,3 +139,18 @@ async fn a_drain_fails_readiness_and_is_left_for_the_host_to_find() {
     soon("the request", serving.drain_requested()).await;
     serving.stop().await;
 }
+
+#[tokio::test]
+async fn a_connection_past_the_limit_waits_for_a_place() {
+    let server = Server::start();
+    let (address, serving) = serve(&server, None);
+    let connect = || std::net::TcpStream::connect(&address).unwrap();
+    let mut idle: Vec<_> = (0..255).map(|_| connect()).collect();
+    assert_eq!(http(&address, "GET /healthz", &[], "").await.0, 200);
+    idle.push(connect());
+    let mut late = Box::pin(http(&address, "GET /healthz", &[], ""));
+    assert!(tokio::time::timeout(std::time::Duration::from_millis(100), &mut late).await.is_err());
+    drop(idle);
+    assert_eq!(late.await.0, 200);
+    serving.stop().await;
+}

@@ -30,6 +30,8 @@ async fn requests_that_are_no_upgrades_get_plain_answers() {
     assert_eq!(status(&[("Upgrade", "websocket"), ("Sec-WebSocket-Version", "13")]).await, 400);
     assert_eq!(status(&[("Cookie", &"x".repeat(16_000))]).await, 200);
     assert_eq!(status(&[("Cookie", &"x".repeat(16_400))]).await, 431);
+    // Every request has two headers besides.
+    assert_eq!([status(&[("A", "b"); 98]).await, status(&[("A", "b"); 99]).await], [200, 431]);
     assert_eq!(outcome(&format!("{}es", server.url), &[]).await, "404");
 }
 

@@ -86,8 +86,11 @@ async fn dial(settings: &ClusterSettings, urls: &[NatsUrl]) -> Result<Client, Cl
             |_| ClusterError::Unreachable(format!("{} is not a NATS credentials file", path.display()));
         options = options.credentials(&text::read(path, 1 << 20)?).map_err(invalid)?;
     }
-    let requires_tls = settings.tls_authorities.is_some() || settings.tls_certificate.is_some();
-    options = options.tls_client_config(tls_config(settings)?).require_tls(requires_tls);
+    let requires_tls = settings.tls_authorities.is_some()
+        || settings.tls_certificate.is_some()
+        || settings.nats.iter().any(|NatsUrl(url)| url.tls_required());
+    options = options.tls_client_config(tls_config(settings)?);
+    options = if requires_tls { options.require_tls(true) } else { options.tls_optional() };
 
     options.connect(urls.iter().map(|NatsUrl(url)| url.clone()).collect::<Vec<_>>()).await.map_err(|error| {
         let advice = match error.kind() {

@@ -63,7 +63,7 @@ async fn each_bad_frame_of_a_ready_session_gets_its_code() {
             s.envelope(json!({ "type": "file-receipt", "transferId": super::ID }))
         }),
         (Web, "PROTOCOL_VIOLATION", |s| s.envelope(json!({ "type": "error", "code": "NEW" }))),
-        (Web, "PROTOCOL_VIOLATION", |s| super::wire::core_envelope(&s.key, "{}")),
+        (Web, "PROTOCOL_VIOLATION", |s| crate::peer::wire::core_envelope(&s.key, "{}")),
         (Core, "PROTOCOL_VIOLATION", |_| json!({ "type": "profile-envelope" }).to_string()),
     ];
     for (index, (dialect, code, frame)) in cases.into_iter().enumerate() {

@@ -17,11 +17,11 @@ pub(super) fn send(Open { channel, max_message_bytes }: &Open, message: &Message
 
 /// Binary messages form one stream, in which each text follows its length as four big-endian bytes.
 #[derive(Default)]
-pub(super) struct Reassembly(Vec<u8>);
+pub(in crate::transport) struct Reassembly(Vec<u8>);
 
 impl Reassembly {
     /// The texts that this message completes, or `None` if it announces one over the limit.
-    pub(super) fn handle_message(&mut self, message: Message) -> Option<Vec<Message>> {
+    pub(in crate::transport) fn handle_message(&mut self, message: Message) -> Option<Vec<Message>> {
         let Message::Binary(bytes) = message else { return Some(vec![message]) };
         self.0.extend_from_slice(&bytes);
         let (mut texts, mut rest) = (Vec::new(), &self.0[..]);

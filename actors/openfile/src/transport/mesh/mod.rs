@@ -3,7 +3,7 @@
 //! The members are the peers to which we have a channel. The signaling server only says whom to
 //! call, so a mesh goes on without it.
 
-mod framing;
+pub(super) mod framing;
 mod link;
 mod roster;
 mod signaling;

@@ -1,0 +1,51 @@
+//! Every target on its seeds, on seeded edits of them, and on the inputs in `fuzz/found`.
+
+use fastrand::Rng;
+
+use crate::TARGETS;
+use crate::target::{Target, block_on};
+
+fn edit(input: &mut Vec<u8>, rng: &mut Rng) {
+    const TOKENS: [&[u8]; 8] =
+        [b"\"", b"null", b"-1", b"18446744073709551615", b"\\ud83d", b"[", b"\0", b"\xff\xff\xff\xff"];
+    let start = rng.usize(..=input.len());
+    let end = input.len().min(start + rng.usize(..4).pow(3));
+    let replacement = match rng.u8(..4) {
+        0 => Vec::new(),
+        1 => input[start..end].repeat(2),
+        2 => TOKENS[rng.usize(..TOKENS.len())].to_vec(),
+        _ => (start..end).map(|_| rng.u8(..)).collect(),
+    };
+    input.splice(start..end, replacement);
+}
+
+#[test]
+fn no_edit_of_a_valid_input_finds_a_fault() {
+    for target in TARGETS {
+        let (seeds, mut rng) = ((target.seeds)(), Rng::with_seed(1));
+        seeds.iter().for_each(|seed| target.run(seed));
+        for _ in 0..100 {
+            let mut input = seeds[rng.usize(..seeds.len())].clone();
+            (0..rng.u8(1..4)).for_each(|_| edit(&mut input, &mut rng));
+            target.run(&input);
+        }
+    }
+}
+
+#[test]
+fn what_the_fuzzer_has_found_stays_mended() {
+    let files: Vec<_> =
+        waypost_testkit::workspace().join("fuzz/found").read_dir().unwrap().flatten().collect();
+    assert!(!files.is_empty());
+    for file in files {
+        let name = file.file_name().into_string().unwrap();
+        crate::find(name.split_once('.').unwrap().0).run(&std::fs::read(file.path()).unwrap());
+    }
+}
+
+#[test]
+#[should_panic(expected = "in a task")]
+fn a_panic_that_is_caught_is_a_fault_too() {
+    let check = |_: &[u8]| drop(block_on(async { tokio::spawn(async { panic!("in a task") }).await }));
+    Target { name: "faulty", seeds: Vec::new, check }.run(b"");
+}
