@@ -16,7 +16,8 @@ FUZZ_TARGETS ?= $(shell cargo run --quiet --locked -p waypost-fuzz | cut -d ' ' 
 # The targets have no unsafe code to sanitize, so stable Rust will do. A finding lands in target/fuzz.
 fuzz: target/tools/bin/cargo-fuzz
 	for target in $(FUZZ_TARGETS); do \
-	  mkdir -p target/fuzz/$$target && WAYPOST_FUZZ=$$target $< run --sanitizer none --codegen-units 16 fuzz \
+	  mkdir -p target/fuzz/$$target && WAYPOST_FUZZ=$$target CARGO_PROFILE_RELEASE_OPT_LEVEL=1 \
+	    $< run --sanitizer none --codegen-units 16 --target-dir target/fuzz/build fuzz \
 	    target/fuzz/$$target -- -max_total_time=$(FUZZ_SECONDS) -rss_limit_mb=1024 -malloc_limit_mb=256 \
 	    -timeout=20 -artifact_prefix=target/fuzz/$$target. || exit 1; \
 	done

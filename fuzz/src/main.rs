@@ -18,9 +18,10 @@ mod wolfpack;
 
 use self::target::Target;
 
-const TARGETS: [Target; 16] = [
+const TARGETS: [Target; 17] = [
     web::FRAMES,
     web::REQUEST,
+    rooms::JSON,
     rooms::LOCALBOLT,
     rooms::OPENFILE,
     rooms::MESH,

@@ -24,6 +24,12 @@ pub(crate) const OPENFILE: Target =
 pub(crate) const MESH: Target =
     Target { name: "lifeline-relay", seeds: mesh_seeds, check: |input| check(Service::Mesh, input) };
 
+pub(crate) const JSON: Target = Target {
+    name: "json",
+    seeds: || vec![r#"{"type":"a long\n string","a":[-1.5e3,true,false,null,{"é":{}}]}"#.into()],
+    check: |input| _ = json::check_agreement(&String::from_utf8_lossy(input)),
+};
+
 #[derive(Clone, Copy)]
 pub(crate) enum Service {
     LocalBolt,

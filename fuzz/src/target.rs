@@ -24,8 +24,10 @@ impl Target {
         HOOK.call_once(|| {
             let usual = std::panic::take_hook();
             std::panic::set_hook(Box::new(move |panic| {
-                let noted = PANICS.with_borrow_mut(|panics| Some(panics.as_mut()?.push(panic.to_string())));
-                noted.unwrap_or_else(|| usual(panic));
+                PANICS.with_borrow_mut(|panics| match panics {
+                    Some(panics) => panics.push(panic.to_string()),
+                    None => usual(panic),
+                });
             }));
         });
         PANICS.set(Some(Vec::new()));

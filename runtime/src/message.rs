@@ -16,6 +16,7 @@ pub enum Message {
 
 impl Message {
     /// The text, unless the message is binary.
+    #[inline]
     pub fn as_text(&self) -> Option<&str> {
         match self {
             Self::Text(text) => Some(text),
@@ -24,6 +25,7 @@ impl Message {
     }
 
     /// The payload.
+    #[inline]
     pub fn as_bytes(&self) -> &Bytes {
         match self {
             Self::Text(text) => text.as_bytes(),
@@ -37,6 +39,7 @@ impl Message {
     }
 
     /// What the message counts for in a queue: empty ones take memory too.
+    #[inline]
     pub(crate) fn weight(&self) -> usize {
         self.as_bytes().len() + OVERHEAD
     }

@@ -11,7 +11,7 @@ use crate::PublicKey;
 
 pub(crate) fn public_key(secret: &[u8; 32]) -> PublicKey {
     #[cfg(target_arch = "x86_64")]
-    if has_fast_path() {
+    if graviola::util::is_cpu_supported() {
         return fast::StaticPrivateKey::from_array(secret).public_key().as_bytes().into();
     }
     portable_public_key(secret)
@@ -20,7 +20,7 @@ pub(crate) fn public_key(secret: &[u8; 32]) -> PublicKey {
 /// The shared secret, unless a point of low order has made it all zeros.
 pub(crate) fn agree(secret: &[u8; 32], peer: &PublicKey) -> Option<Zeroizing<[u8; 32]>> {
     #[cfg(target_arch = "x86_64")]
-    if has_fast_path() {
+    if graviola::util::is_cpu_supported() {
         let peer = fast::PublicKey::from_array(peer.as_bytes());
         let shared = fast::StaticPrivateKey::from_array(secret).diffie_hellman(&peer);
         return shared.ok().map(|shared| shared.as_bytes().into());
@@ -35,19 +35,6 @@ fn portable_public_key(secret: &[u8; 32]) -> PublicKey {
 fn portable_agree(secret: &[u8; 32], peer: &PublicKey) -> Option<Zeroizing<[u8; 32]>> {
     let shared = StaticSecret::from(*secret).diffie_hellman(&(*peer.as_bytes()).into());
     shared.was_contributory().then(|| shared.to_bytes().into())
-}
-
-/// graviola panics without these.
-#[cfg(target_arch = "x86_64")]
-fn has_fast_path() -> bool {
-    use std::is_x86_feature_detected as has;
-    has!("adx")
-        && has!("aes")
-        && has!("avx")
-        && has!("avx2")
-        && has!("bmi1")
-        && has!("bmi2")
-        && has!("pclmulqdq")
 }
 
 #[cfg(test)]

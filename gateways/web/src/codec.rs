@@ -1,6 +1,6 @@
 //! The server's side of WebSocket framing (RFC 6455, section 5), without I/O.
 //!
-//! tungstenite reads and writes the frame headers. Its message layer is not used, because it keeps
+//! tungstenite reads the frame headers. Its message layer is not used, because it keeps
 //! two buffers for every connection, idle or not.
 
 use std::io::Cursor;
@@ -143,6 +143,7 @@ impl Partial {
     }
 }
 
+#[inline]
 pub(crate) fn encode_message(message: &Message, output: &mut Vec<u8>) {
     let kind = if message.as_text().is_some() { Data::Text } else { Data::Binary };
     encode(OpCode::Data(kind), message.as_bytes(), output);
@@ -165,9 +166,14 @@ pub(crate) fn encode_close(close: &Close, output: &mut Vec<u8>) {
     );
 }
 
+#[inline]
 fn encode(opcode: OpCode, payload: &[u8], output: &mut Vec<u8>) {
-    let header = FrameHeader { opcode, ..FrameHeader::default() };
-    header.format(payload.len() as u64, output).expect("writing to a Vec cannot fail");
+    let (first, length) = (0x80 | u8::from(opcode), payload.len() as u64);
+    match length.to_be_bytes() {
+        [.., short] if length < 126 => output.extend_from_slice(&[first, short]),
+        [0, 0, 0, 0, 0, 0, high, low] => output.extend_from_slice(&[first, 126, high, low]),
+        long => output.extend([first, 127].into_iter().chain(long)),
+    }
     output.extend_from_slice(payload);
 }
 

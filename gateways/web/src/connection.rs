@@ -6,7 +6,7 @@
 use std::cell::RefCell;
 use std::io;
 use std::mem::take;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use actix::{Actor, ActorContext, ActorFuture, AsyncContext};
 use bytes::{Buf, Bytes};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::runtime::Handle;
+use tokio::task::coop::unconstrained;
 use tokio::time::{Instant, Sleep};
 use waypost_runtime::{Close, Endpoint, Session};
 
@@ -47,6 +48,8 @@ pub(crate) struct Connection {
     heard_at: Instant,
     pinged_at: Instant,
     timer: Option<Pin<Box<Sleep>>>,
+    /// When the timer will wake this task, if it is set.
+    alarm_at: Option<Instant>,
     _address: Option<AddressSlot>,
 }
 
@@ -91,6 +94,7 @@ impl Connection {
             heard_at: Instant::now(),
             pinged_at: Instant::now(),
             timer: None,
+            alarm_at: None,
             _address: address,
         }
     }
@@ -216,7 +220,7 @@ impl Connection {
         buffer.clear();
         buffer.append(&mut take(&mut self.control));
         let close = self.session.take_output(|message| {
-            codec::encode_message(&message, buffer);
+            codec::encode_message(message, buffer);
             buffer.len() < BUFFER_BYTES
         });
         if let Some(close) = close {
@@ -270,11 +274,17 @@ impl Connection {
                 .map_or(ping_at, |deadline| ping_at.min(deadline.into()))
                 .min(give_up_at);
 
+            if self.alarm_at.is_some_and(|alarm_at| alarm_at <= due && Instant::now() < alarm_at) {
+                return Poll::Pending;
+            }
             let timer = self.timer.get_or_insert_with(|| Box::pin(tokio::time::sleep_until(due)));
             if due < timer.deadline() {
                 timer.as_mut().reset(due);
             }
-            std::task::ready!(timer.as_mut().poll(task));
+            // Out of budget, the timer would be left without this task's waker.
+            let fired = pin!(unconstrained(timer.as_mut())).poll(task);
+            self.alarm_at = fired.is_pending().then(|| timer.deadline());
+            std::task::ready!(fired);
             let now = Instant::now();
             if due > now {
                 timer.as_mut().reset(due);
@@ -307,7 +317,8 @@ impl Actor for ConnectionActor {
     type Context = actix::Context<Self>;
 
     fn started(&mut self, context: &mut Self::Context) {
-        context.spawn(Drive);
+        // Unlike `spawn`, this spares every wake-up a look at the mailbox, which nobody writes to.
+        context.wait(Drive);
     }
 }
 
@@ -327,7 +338,7 @@ impl ActorFuture<ConnectionActor> for Drive {
         if let (Exit::MoveTo(worker), Some(mut connection)) = (exit, slot.take())
             && connection.stream.move_to(&worker).is_ok()
         {
-            connection.timer = None;
+            (connection.timer, connection.alarm_at) = (None, None);
             worker.spawn(async move { connection.start() });
         }
         context.stop();

@@ -149,11 +149,8 @@ impl Driver {
             let Some((path, length)) = self.sockets.try_receive(&mut buffer) else { return Ok(false) };
             // The first byte tells the protocols apart (RFC 7983). Media has no business here.
             match &buffer[..length] {
-                dtls @ [20..=63, ..] if is_full => {
-                    if self.held.len() < MAX_HELD_DATAGRAMS {
-                        self.held.push_back((path, dtls.to_vec()));
-                    }
-                }
+                [20..=63, ..] if is_full && self.held.len() >= MAX_HELD_DATAGRAMS => {}
+                dtls @ [20..=63, ..] if is_full => self.held.push_back((path, dtls.to_vec())),
                 datagram @ [0..=1 | 20..=63, ..] => self.feed(path, datagram).await?,
                 _ => {}
             }

@@ -2,11 +2,12 @@
 //!
 //! The mailbox and the station live in a [`Cell`] outside the actor, so both outlast a panic. What
 //! peers put in the mailbox is bounded by their credits. ractor's own mailbox, which has no bound,
-//! only ever holds one wake-up.
+//! only ever holds the message that starts the actor.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -80,8 +81,9 @@ impl Event {
 
 struct Mailbox {
     events: VecDeque<Event>,
-    actor: Option<ActorRef<()>>,
-    is_awake: bool,
+    /// Of the actor, while it waits for an event.
+    waker: Option<Waker>,
+    has_had_actor: bool,
     is_retired: bool,
 }
 
@@ -99,7 +101,8 @@ enum Recovery {
 
 impl Cell {
     pub(super) fn new(core: Arc<Core>, kind: Arc<Kind>, id: RoomId) -> Arc<Self> {
-        let mailbox = Mailbox { events: VecDeque::new(), actor: None, is_awake: false, is_retired: false };
+        let mailbox =
+            Mailbox { events: VecDeque::new(), waker: None, has_had_actor: false, is_retired: false };
         let state = State { station: Station::new(core.node), timer: None, recovery: None };
         Arc::new(Self {
             id,
@@ -122,11 +125,7 @@ impl Cell {
             return Some(event);
         }
         mailbox.events.push_back(event);
-        if !std::mem::replace(&mut mailbox.is_awake, true)
-            && let Some(actor) = &mailbox.actor
-        {
-            let _ = actor.cast(());
-        }
+        mailbox.waker.take().into_iter().for_each(Waker::wake);
         None
     }
 
@@ -159,7 +158,8 @@ impl Cell {
         let mut mailbox = self.mailbox.lock();
         mailbox.is_retired = true;
         let events = std::mem::take(&mut mailbox.events);
-        drop((mailbox, events));
+        let waker = mailbox.waker.take();
+        drop((mailbox, events, waker));
         self.state.lock().station.edge.handle_refusal(close);
     }
 
@@ -173,6 +173,9 @@ impl Cell {
                 state.station.refuse_all(self, &Close::new(Close::INTERNAL, "room_failed"))
             }
             None => {}
+        }
+        if state.station.edge.wake_some() {
+            return Turn::Unfinished;
         }
         let mut bytes = 0;
         while bytes < TURN_BYTES
@@ -189,14 +192,20 @@ impl Cell {
             return Turn::Released;
         }
         self.arm_timer(&mut state);
-
-        let mut mailbox = self.mailbox.lock();
-        mailbox.is_awake = !mailbox.events.is_empty();
-        if mailbox.is_awake {
-            return Turn::Unfinished;
+        if state.station.edge.has_unwoken() || self.mailbox_depth() > 0 {
+            Turn::Unfinished
+        } else {
+            Turn::Finished
         }
-        mailbox.events = VecDeque::new();
-        Turn::Finished
+    }
+
+    fn poll_mailbox(&self, task: &Context<'_>) -> Poll<()> {
+        let mut mailbox = self.mailbox.lock();
+        if !mailbox.events.is_empty() {
+            return Poll::Ready(());
+        }
+        (mailbox.events, mailbox.waker) = (VecDeque::new(), Some(task.waker().clone()));
+        Poll::Pending
     }
 
     fn next_event(&self) -> Option<Event> {
@@ -232,16 +241,14 @@ impl Actor for RoomActor {
     type Arguments = ();
 
     async fn pre_start(&self, myself: ActorRef<()>, (): ()) -> Result<(), ActorProcessingErr> {
-        let mut mailbox = self.0.mailbox.lock();
-        mailbox.is_awake = true;
-        Ok(mailbox.actor.insert(myself).cast(())?)
+        Ok(myself.cast(())?)
     }
 
     async fn handle(&self, myself: ActorRef<()>, (): (), (): &mut ()) -> Result<(), ActorProcessingErr> {
         loop {
             match self.0.take_turn() {
                 Turn::Unfinished => tokio::task::yield_now().await,
-                Turn::Finished => return Ok(()),
+                Turn::Finished => std::future::poll_fn(|task| self.0.poll_mailbox(task)).await,
                 Turn::Released => break,
             }
         }
@@ -253,7 +260,7 @@ impl Actor for RoomActor {
 impl Spec for RoomActor {
     fn prepare(&mut self, supervisor: &Supervisor) -> Option<Box<dyn FnOnce() -> ActorCell>> {
         let (cell, supervisor) = (self.0.clone(), supervisor.clone());
-        let has_failed = cell.mailbox.lock().actor.take().is_some();
+        let has_failed = std::mem::replace(&mut cell.mailbox.lock().has_had_actor, true);
         if has_failed {
             cell.state.lock().recovery.get_or_insert(Recovery::Reload);
         }

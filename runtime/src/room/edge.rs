@@ -9,7 +9,7 @@ use bytes::Bytes;
 use tokio::sync::oneshot;
 
 use super::frame::{Action, Attach, Body, Delivery, Effect, Frame, Input, Span};
-use crate::session::{Credit, Port, Signal};
+use crate::session::{Burst, Credit, Port, Signal, Wakeup};
 use crate::trace::Parent;
 use crate::{Close, MemberId, Message, NodeId, RoomUnavailable};
 
@@ -19,6 +19,8 @@ pub(super) struct Edge {
     /// Whom this edge's members believe present.
     roster: BTreeMap<MemberId, Bytes>,
     pending: VecDeque<Pending>,
+    /// Members of a large room whose turn to write has yet to come.
+    unwoken: VecDeque<Wakeup>,
     /// Inputs up to this counter have been sent under the current attach.
     sent: u64,
     counter: u64,
@@ -72,6 +74,7 @@ impl Edge {
             seats,
             roster,
             pending,
+            unwoken: VecDeque::new(),
             sent: 0,
             counter: 0,
             position: None,
@@ -216,17 +219,50 @@ impl Edge {
         self.pending.binary_search_by_key(&counter, |pending| pending.input.counter).ok()
     }
 
+    /// Lets the next few members write. Returns false if none was waiting.
+    pub(super) fn wake_some(&mut self) -> bool {
+        let count = self.unwoken.len().min(WAKES_PER_TURN);
+        self.unwoken.drain(..count);
+        if self.unwoken.is_empty() {
+            self.unwoken = VecDeque::new();
+        }
+        count > 0
+    }
+
+    pub(super) fn has_unwoken(&self) -> bool {
+        !self.unwoken.is_empty()
+    }
+
     /// Takes each outbox's lock once for a whole run of broadcasts.
-    fn fan_out(&self, run: &[Effect]) -> u64 {
-        let admitted = self.seats.iter().filter(|(_, seat)| seat.is_admitted);
-        let push = |(&seat, Seat { port, .. }): (&u64, &Seat)| {
-            let member = Some(MemberId { node: self.node, seat });
-            port.push(run.iter().filter_map(|effect| match effect {
-                Effect::Broadcast { except, message } if *except != member => Some(message.clone()),
+    fn fan_out(&mut self, run: &[Effect]) -> u64 {
+        let broadcasts = || {
+            run.iter().filter_map(|effect| match effect {
+                Effect::Broadcast { except, message } => Some((
+                    except.filter(|member| member.node == self.node).map(|member| member.seat),
+                    message,
+                )),
                 _ => None,
-            }))
+            })
         };
-        admitted.map(push).sum()
+        let shared = (run.len() > 1 && self.seats.len() > 2).then(|| {
+            let mut senders: Vec<_> = broadcasts().filter_map(|(except, _)| except).collect();
+            senders.sort_unstable();
+            (Burst::new(broadcasts().map(|(_, message)| message.clone())), senders)
+        });
+        let mut delivered = 0;
+        for (index, (seat, Seat { port, .. })) in
+            self.seats.iter().filter(|(_, seat)| seat.is_admitted).enumerate()
+        {
+            let later = (index >= WAKES_PER_TURN).then_some(&mut self.unwoken);
+            delivered += match &shared {
+                Some((burst, senders)) if senders.binary_search(seat).is_err() => port.share(burst, later),
+                _ => {
+                    let others = broadcasts().filter(|(except, _)| *except != Some(*seat));
+                    port.push_later(others.map(|(_, message)| message.clone()), later)
+                }
+            };
+        }
+        delivered
     }
 
     fn apply(&mut self, effect: &Effect, replay: &mut impl FnMut(&Arc<Port>, Span)) -> u64 {
@@ -277,3 +313,5 @@ impl Edge {
 }
 
 const MAX_PANICS: u8 = 3;
+/// A write takes as long as routing dozens of messages, so quiet rooms get a turn after this many.
+const WAKES_PER_TURN: usize = 16;

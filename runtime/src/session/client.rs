@@ -49,7 +49,7 @@ impl LocalClient {
             let mut inner = self.0.lock();
             inner.poll(task);
             let mut next = None;
-            let close = inner.session.take_output(|message| next.replace(message).is_some());
+            let close = inner.session.take_output(|message| next.replace(message.clone()).is_some());
             next.map(Ok).or(close.map(Err)).map_or(Poll::Pending, Poll::Ready)
         })
         .await

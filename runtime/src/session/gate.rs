@@ -219,8 +219,11 @@ impl GateContext {
     }
 
     pub(super) fn flush(&mut self) {
+        if self.unsent.is_empty() {
+            return;
+        }
         let (messages, bytes) = (std::mem::take(&mut self.unsent), std::mem::take(&mut self.unsent_bytes));
-        if let Some(&(ref cell, seat)) = self.seats.first().filter(|_| bytes > 0) {
+        if let Some(&(ref cell, seat)) = self.seats.first() {
             cell.count_received(messages.len() as u64);
             let credit = self.port.spend(bytes).sampled(&cell.id, messages.len());
             cell.post(Event::Messages { seat, messages, credit });

@@ -2,6 +2,7 @@
 
 mod client;
 mod gate;
+mod outbox;
 mod outlet;
 mod port;
 
@@ -18,8 +19,9 @@ use tokio::runtime::Handle;
 pub use self::client::LocalClient;
 pub(crate) use self::gate::Direct;
 pub use self::gate::{Endpoint, Gate, GateContext, Peer};
+pub(crate) use self::outbox::Burst;
 pub use self::outlet::Outlet;
-pub(crate) use self::port::{Credit, Port, Signal};
+pub(crate) use self::port::{Credit, Port, Signal, Wakeup};
 use crate::runtime::Core;
 use crate::{Close, Gauge, Message, NodeEvent};
 
@@ -72,27 +74,31 @@ impl Session {
     }
 
     /// Whether to take another message from the peer. If not, the task is woken when that changes.
+    #[inline]
     pub fn wants_input(&self) -> bool {
         !self.cx.is_held && !self.is_kept_waiting() && self.cx.port.takes_input(self.cx.unsent_bytes)
     }
 
     /// Gives the gate a message from the peer.
+    #[inline]
     pub fn handle_message(&mut self, message: Message) {
         self.run(|gate, cx| gate.handle_message(cx, message));
     }
 
     /// Sends the room all messages since the last flush, as one.
+    #[inline]
     pub fn flush(&mut self) {
         self.cx.flush();
     }
 
     /// Passes queued messages to `write` until it returns false. Once the session has ended and
     /// nothing is left, returns how to close.
-    pub fn take_output(&mut self, write: impl FnMut(Message) -> bool) -> Option<Close> {
+    pub fn take_output(&mut self, write: impl FnMut(&Message) -> bool) -> Option<Close> {
         self.cx.port.take_output(self.cx.is_held, write)
     }
 
     /// When [`poll`](Self::poll) is next due without a wake-up.
+    #[inline]
     pub fn deadline(&self) -> Option<Instant> {
         self.cx.timer.filter(|_| !self.is_kept_waiting())
     }

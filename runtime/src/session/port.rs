@@ -9,6 +9,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::Permit;
+use super::outbox::{Burst, Outbox};
 use crate::room::ReplayJob;
 use crate::{Close, Message, RoomId, RoomUnavailable, trace};
 
@@ -22,8 +23,7 @@ pub(crate) struct Port {
 
 #[derive(Default)]
 struct State {
-    outbox: VecDeque<Message>,
-    outbox_bytes: usize,
+    outbox: Outbox,
     spent_credit: usize,
     waker: Option<Waker>,
     signals: Vec<Signal>,
@@ -49,6 +49,17 @@ struct Replays {
     waker: Option<Waker>,
 }
 
+/// Wakes a connection when it is dropped, so that no path can forget to.
+pub(crate) struct Wakeup(Waker);
+
+pub(crate) type Later<'a> = Option<&'a mut VecDeque<Wakeup>>;
+
+impl Drop for Wakeup {
+    fn drop(&mut self) {
+        self.0.wake_by_ref();
+    }
+}
+
 /// Something for the gate rather than the peer.
 pub(crate) enum Signal {
     Notice(Bytes),
@@ -63,25 +74,35 @@ impl Port {
     /// Queues messages for the peer and returns how many. A peer that has fallen too far behind is
     /// closed instead, so it may miss the end of the stream but never the middle.
     pub(crate) fn push(&self, messages: impl IntoIterator<Item = Message>) -> u64 {
-        let limit = self.permit.core.settings.outbox_size.0 as usize;
+        self.push_later(messages, None)
+    }
+
+    /// With `later`, the connection is woken only once its entry there is dropped.
+    pub(crate) fn push_later(&self, messages: impl IntoIterator<Item = Message>, later: Later<'_>) -> u64 {
+        self.queue(|outbox, limit| outbox.push(messages, limit), later)
+    }
+
+    pub(crate) fn share(&self, burst: &Burst, later: Later<'_>) -> u64 {
+        self.queue(|outbox, limit| outbox.share(burst, limit), later)
+    }
+
+    fn queue(&self, add: impl FnOnce(&mut Outbox, usize) -> Option<u64>, later: Later<'_>) -> u64 {
         let mut state = self.state.lock();
         if matches!(state.ending, Ending::Closed(_)) {
             return 0;
         }
-        let (was_empty, mut count) = (state.outbox.is_empty(), 0);
-        for message in messages {
-            if state.outbox_bytes > limit {
-                (state.outbox, state.outbox_bytes) = (VecDeque::new(), 0);
-                drop(state);
-                self.close(Close::new(Close::POLICY, "slow_reader"));
-                return 0;
-            }
-            state.outbox_bytes += message.weight();
-            state.outbox.push_back(message);
-            count += 1;
-        }
+        let was_empty = state.outbox.is_empty();
+        let Some(count) = add(&mut state.outbox, self.permit.core.settings.outbox_size.0 as usize) else {
+            state.outbox = Outbox::default();
+            drop(state);
+            self.close(Close::new(Close::POLICY, "slow_reader"));
+            return 0;
+        };
         if was_empty && count > 0 {
-            state.wake();
+            match later {
+                Some(later) => later.extend(state.waker.clone().map(Wakeup)),
+                None => state.wake(),
+            }
         }
         count
     }
@@ -117,7 +138,7 @@ impl Port {
     pub(super) fn abandon(&self) {
         let mut state = self.state.lock();
         state.close(Close::new(Close::NORMAL, ""));
-        (state.outbox, state.outbox_bytes, state.signals, state.waker) = Default::default();
+        (state.outbox, state.signals, state.waker) = Default::default();
     }
 
     /// Returns the gate's signals, and whether the port has closed.
@@ -143,21 +164,15 @@ impl Port {
     }
 
     /// Hands out queued messages until `take` declines more. Returns the close once all are out.
-    pub(super) fn take_output(&self, is_held: bool, mut take: impl FnMut(Message) -> bool) -> Option<Close> {
+    pub(super) fn take_output(&self, is_held: bool, take: impl FnMut(&Message) -> bool) -> Option<Close> {
         let mut state = self.state.lock();
-        while let Some(message) = state.outbox.pop_front() {
-            state.outbox_bytes -= message.weight();
-            if !take(message) {
-                break;
-            }
-        }
-        if state.outbox_bytes < REPLAY_BACKLOG_BYTES {
+        state.outbox.take(take);
+        if state.outbox.bytes() < REPLAY_BACKLOG_BYTES {
             state.wake_replay();
         }
         if !state.outbox.is_empty() {
             return None;
         }
-        state.outbox = VecDeque::new();
         match &state.ending {
             Ending::Draining(close) if state.spent_credit == 0 && state.signals.is_empty() && !is_held => {
                 let close = close.clone();
@@ -201,7 +216,7 @@ impl Port {
             let state = &mut *self.state.lock();
             match (&state.ending, &mut state.replays) {
                 (Ending::Closed(_), _) | (_, None) => Poll::Ready(false),
-                _ if state.outbox_bytes < REPLAY_BACKLOG_BYTES => Poll::Ready(true),
+                _ if state.outbox.bytes() < REPLAY_BACKLOG_BYTES => Poll::Ready(true),
                 (_, Some(replays)) => {
                     replays.waker = Some(cx.waker().clone());
                     Poll::Pending
@@ -217,7 +232,7 @@ impl Port {
         std::future::poll_fn(|cx| {
             let mut state = self.state.lock();
             let is_open = !matches!(state.ending, Ending::Closed(_));
-            if !is_open || state.outbox_bytes < REPLAY_BACKLOG_BYTES {
+            if !is_open || state.outbox.bytes() < REPLAY_BACKLOG_BYTES {
                 return Poll::Ready(is_open);
             }
             if !state.senders.iter().any(|known| known.will_wake(cx.waker())) {
@@ -238,7 +253,11 @@ impl State {
         self.waker.iter().for_each(Waker::wake_by_ref);
     }
 
+    #[inline]
     fn wake_replay(&mut self) {
+        if self.senders.is_empty() && self.replays.is_none() {
+            return;
+        }
         self.senders.drain(..).for_each(Waker::wake);
         self.replays.as_mut().and_then(|replays| replays.waker.take()).into_iter().for_each(Waker::wake);
     }

@@ -70,7 +70,7 @@ impl Gate for SessionGate {
 
     fn handle_message(&mut self, cx: &mut GateContext, message: Message) {
         let Some(text) = message.as_text() else { return cx.dropped("binary") };
-        if !text.contains('\n') {
+        if memchr::memchr(b'\n', text.as_bytes()).is_none() {
             return self.handle_line(cx, message);
         }
         // Lines are copied, so that a short one in a slow reader's outbox does not pin a large frame.

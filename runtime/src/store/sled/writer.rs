@@ -4,11 +4,12 @@ use std::collections::{HashMap, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use bytesize::ByteSize;
 use parking_lot::Mutex;
+use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::oneshot;
 
 use super::directory::{Directory, Syncer};
@@ -93,16 +94,21 @@ impl Writer {
     }
 
     pub(super) fn run(mut self, jobs: &Receiver<Job>) {
+        let mut is_busy = false;
         loop {
             match jobs.recv_timeout(Duration::from_secs(1)) {
-                Ok(first) => self.commit(std::iter::once(first).chain(jobs.try_iter())),
+                Ok(first) => {
+                    let group = gather(first, jobs, is_busy);
+                    is_busy = group.len() >= BUSY_JOBS;
+                    self.commit(group);
+                }
                 Err(RecvTimeoutError::Timeout) => self.review_space(),
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }
     }
 
-    fn commit(&mut self, jobs: impl Iterator<Item = Job>) {
+    fn commit(&mut self, jobs: Vec<Job>) {
         let free_bytes = self.directory.free_bytes();
         let (mut changes, mut waiting, mut bytes) = (Vec::new(), Vec::new(), 0);
         for Job { change, done } in jobs {
@@ -121,9 +127,6 @@ impl Writer {
             changes.push(change);
             waiting.push(done);
             bytes += added;
-            if bytes >= GROUP_BYTES || waiting.len() >= GROUP_JOBS {
-                break;
-            }
         }
         if changes.is_empty() {
             return;
@@ -218,6 +221,29 @@ impl Writer {
     }
 }
 
+/// A commit costs as much CPU as dozens of appends. So a busy writer waits a little, but only while
+/// the rest of the process is working and may add to the group.
+fn gather(first: Job, jobs: &Receiver<Job>, is_busy: bool) -> Vec<Job> {
+    let cpu_time = || Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default();
+    let mut is_worth_waiting = is_busy;
+    let (started, mut bytes, mut group) = (Instant::now(), first.change.added_bytes(), vec![first]);
+    while bytes < GROUP_BYTES && group.len() < GROUP_JOBS {
+        match jobs.try_recv() {
+            Ok(job) => bytes += group.push_mut(job).change.added_bytes(),
+            Err(_) if is_worth_waiting && started.elapsed() < MAX_WAIT => {
+                let before = cpu_time();
+                std::thread::sleep(PAUSE);
+                is_worth_waiting = cpu_time().saturating_sub(before) > PAUSE * 3 / 4;
+            }
+            Err(_) => break,
+        }
+    }
+    group
+}
+
+const BUSY_JOBS: usize = 16;
+const PAUSE: Duration = Duration::from_micros(400);
+const MAX_WAIT: Duration = Duration::from_millis(10);
 const GROUP_BYTES: u64 = 8 << 20;
 const GROUP_JOBS: usize = 8192;
 const WRITE_AMPLIFICATION: u64 = 4;

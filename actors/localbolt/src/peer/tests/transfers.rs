@@ -202,8 +202,8 @@ async fn core_offers_waits_for_the_accept_and_keeps_to_the_receivers_limits() {
 #[tokio::test(start_paused = true)]
 async fn a_sender_ignores_its_own_chunks_and_lingers_for_an_objection() {
     let late_error = |_: &Value| json!({ "type": "error", "code": "INTEGRITY_FAILED" });
-    let objections: [Option<fn(&Value) -> Value>; 3] =
-        [None, Some(late_error), Some(|id| control("cancel", id))];
+    type Case = Option<fn(&Value) -> Value>;
+    let objections: [Case; 3] = [None, Some(late_error), Some(|id| control("cancel", id))];
     for objection in objections {
         let (mut script, session, transfer, _file) = sending(Web, json!({})).await;
         transfer.unwrap().finished().await.unwrap();

@@ -103,7 +103,8 @@ async fn a_node_that_is_cut_off_from_nats_keeps_its_sockets_and_recovers() {
 /// Evicts a node that goes on appending for its own members, and then lets it learn the truth.
 async fn run_with_a_stale_owner(is_unfenced: bool) -> (Nats, Vec<NodeProcess>, Traffic) {
     let (nats, nodes, proxies) = start_behind_proxies().await;
-    let traffic = talk_on(&nodes).await;
+    let mut traffic = talk_on(&nodes).await;
+    traffic.may_break = is_unfenced;
     proxies.iter().for_each(|proxy| proxy.faults.is_unfenced.store(is_unfenced, Ordering::Relaxed));
     proxies[0].faults.is_deaf.store(true, Ordering::Relaxed);
     nats.wait_for_balance(WAYPOST, 2).await;

@@ -16,6 +16,8 @@ const SESSIONS: usize = 40;
 pub(super) struct Traffic {
     members: Vec<Member>,
     is_quiet: Arc<AtomicBool>,
+    /// Whether a room may close its members, as it does when it finds its log forked.
+    pub(super) may_break: bool,
 }
 
 struct Member {
@@ -53,7 +55,10 @@ impl Traffic {
             self.witnesses(|_| true).into_iter().map(|witness| (witness.name, witness.sent)).collect();
         eventually("ops to flow again", async || {
             let members = self.witnesses(|member| nodes.iter().any(|node| node.url == member.url));
-            assert!(members.iter().all(|member| member.is_connected), "a member lost its socket");
+            if members.iter().any(|member| !member.is_connected) {
+                assert!(self.may_break, "a member lost its socket");
+                return Some(());
+            }
             members
                 .iter()
                 .all(|member| member.received.last().is_some_and(|(author, count)| *count >= sent[author]))

@@ -58,7 +58,7 @@ async function betweenBrowsers([sender, receiver], mib) {
 
 await stage(process.argv[2], async (props) => {
   const pages = [];
-  for (const code of ['WEB234', 'WEB567']) pages.push(await openBoltApp(props, code, { hidesAddress: false }));
+  for (const code of ['WEB234', 'WEB567']) pages.push(await openBoltApp(props, code, { hidesAddress: false, offersRatchet: false }));
   await pages[0].evaluate(() => window.app.request('WEB567'));
   for (const page of pages) await page.waitForFunction(() => window.app.state === 'ready');
 

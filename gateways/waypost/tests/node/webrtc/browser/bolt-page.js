@@ -19,9 +19,13 @@ window.BoltApp = class {
   errorsReceived = [];
   state = 'idle';
 
-  /** With `hidesAddress`, candidates carry a `.local` name, as a browser's do by default. */
-  async register(url, code, { hidesAddress = true, objects = false } = {}) {
+  /**
+   * With `hidesAddress`, candidates carry a `.local` name, as a browser's do by default.
+   * The page offers the app's ratchet without implementing it, so two pages must not both offer it.
+   */
+  async register(url, code, { hidesAddress = true, objects = false, offersRatchet = true } = {}) {
     Object.assign(this, { code, hidesAddress, objects, socket: new WebSocket(url) });
+    this.capabilities = offersRatchet ? CAPABILITIES : CAPABILITIES.slice(0, -1);
     const peer = { peer_code: code, device_name: 'Chromium', device_type: 'laptop' };
     this.socket.onopen = () => this.socket.send(JSON.stringify({ type: 'register', ...peer }));
     let inOrder = Promise.resolve();
@@ -90,7 +94,7 @@ window.BoltApp = class {
     channel.onclose = () => isCurrent() && (this.state = 'closed');
     channel.onmessage = ({ data }) => this.handleFrame(data).catch((error) => this.fail(error));
     channel.onopen = () => {
-      const hello = { type: 'hello', version: 1, identityPublicKey: this.identity.publicKey.toBase64(), capabilities: CAPABILITIES };
+      const hello = { type: 'hello', version: 1, identityPublicKey: this.identity.publicKey.toBase64(), capabilities: this.capabilities };
       channel.send(JSON.stringify({ type: 'hello', payload: this.seal(utf8.encode(JSON.stringify(hello))) }));
       setTimeout(() => isCurrent() && this.state === 'connecting' && this.hangUp(), 5000);
     };

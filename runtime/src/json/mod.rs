@@ -3,6 +3,8 @@
 //! Unlike a derived `Deserialize`, this takes all that `JSON.parse` takes: repeated names (the last
 //! wins), lone surrogates, numbers of any size, and any depth without recursion.
 
+mod plain;
+
 use std::borrow::Cow;
 use std::fmt;
 
@@ -21,6 +23,13 @@ pub fn members<'a, const N: usize>(
     text: &'a str,
     names: [&str; N],
 ) -> serde_json::Result<[Option<&'a str>; N]> {
+    plain::members(text, &names).map_or_else(|| any_members(text, names), Ok)
+}
+
+fn any_members<'a, const N: usize>(
+    text: &'a str,
+    names: [&str; N],
+) -> serde_json::Result<[Option<&'a str>; N]> {
     let mut parser = serde_json::Deserializer::from_str(text);
     let found = parser.deserialize_map(Pick(names))?;
     parser.end()?;
@@ -28,9 +37,10 @@ pub fn members<'a, const N: usize>(
 }
 
 /// The value of a string that [`members`] returned; `None` for another type, or a lone surrogate.
+#[inline]
 pub fn string(raw: &str) -> Option<Cow<'_, str>> {
     let inner = raw.strip_prefix('"')?.strip_suffix('"')?;
-    if inner.contains('\\') {
+    if inner.bytes().fold(false, |found, byte| found | (byte == b'\\')) {
         serde_json::from_str(raw).ok().map(Cow::Owned)
     } else {
         Some(Cow::Borrowed(inner))
@@ -40,6 +50,15 @@ pub fn string(raw: &str) -> Option<Cow<'_, str>> {
 /// `text` as a JSON string.
 pub fn quote(text: &str) -> String {
     serde_json::Value::from(text).to_string()
+}
+
+/// The quick way must agree with serde_json on whatever it takes.
+#[cfg(any(test, feature = "__fuzz"))]
+#[doc(hidden)]
+pub fn check_agreement(text: &str) -> bool {
+    let quick = plain::members(text, &["a", "type"]);
+    assert!(quick.is_none() || quick == any_members(text, ["a", "type"]).ok(), "{text}");
+    quick.is_some()
 }
 
 struct Pick<'n, const N: usize>([&'n str; N]);
@@ -78,6 +97,21 @@ mod tests {
         let deep = format!("{}{}", "[".repeat(100_000), "]".repeat(100_000));
         let text = format!(r#"{{"a":1,"\ud83d":"\ud83d","big":1e999,"deep":{deep},"\u0061": 2 }}"#);
         assert_eq!(members(&text, ["a", "big"]).unwrap(), [Some("2"), Some("1e999")]);
+    }
+
+    #[test]
+    fn compact_json_takes_the_quick_way_and_no_edit_of_it_fools_that() {
+        let text =
+            r#"{"type":"é and eight more","a":[-0.5e+3,10,true,false,null,{"b":{}},[]],"":"\"\n","a":0}"#;
+        assert!(check_agreement(text) && check_agreement("{}"));
+        for (at, old) in text.char_indices() {
+            for new in
+                ["", "\"", "\\", "\u{1f}", "\u{7f}", " ", ",", ":", "0", "-", ".", "e", "{", "}", "[", "]"]
+            {
+                check_agreement(&[&text[..at], new, &text[at + old.len_utf8()..]].concat());
+                check_agreement(&[&text[..at], new, &text[at..]].concat());
+            }
+        }
     }
 
     #[test]
