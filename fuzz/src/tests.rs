@@ -1,4 +1,4 @@
-//! Every target on its seeds, on seeded edits of them, and on the inputs in `fuzz/found`.
+//! Every target on its seeds, and on seeded edits of them. Add what the fuzzer finds to the seeds.
 
 use fastrand::Rng;
 
@@ -29,17 +29,6 @@ fn no_edit_of_a_valid_input_finds_a_fault() {
             (0..rng.u8(1..4)).for_each(|_| edit(&mut input, &mut rng));
             target.run(&input);
         }
-    }
-}
-
-#[test]
-fn what_the_fuzzer_has_found_stays_mended() {
-    let files: Vec<_> =
-        waypost_testkit::workspace().join("fuzz/found").read_dir().unwrap().flatten().collect();
-    assert!(!files.is_empty());
-    for file in files {
-        let name = file.file_name().into_string().unwrap();
-        crate::find(name.split_once('.').unwrap().0).run(&std::fs::read(file.path()).unwrap());
     }
 }
 

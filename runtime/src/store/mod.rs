@@ -31,7 +31,8 @@ pub trait LogStore: Send + Sync + 'static {
     /// more once `max_bytes` is reached.
     fn read(&self, log: LogId, after: u64, through: u64, max_bytes: usize) -> Pending<'_, Vec<Stored>>;
 
-    /// Removes the records up to and including `through`, oldest first.
+    /// Removes the records up to and including `through`, oldest first. The last few may stay until
+    /// later ones go too.
     fn purge(&self, log: LogId, through: u64) -> Pending<'_, ()>;
 
     /// The logs in one [shard](LogId::shard) that hold any record.

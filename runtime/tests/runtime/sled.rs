@@ -43,6 +43,40 @@ async fn records_of_any_size_survive_a_reopening_and_are_purged_from_the_front()
 }
 
 #[tokio::test]
+async fn small_records_read_the_same_while_and_after_they_are_bundled() {
+    let directory = tempfile::tempdir().unwrap();
+    let size = |position: u64| if position % 70 == 50 { 9000 } else { 1 + position as usize * 37 % 900 };
+    let all: Vec<_> =
+        (1..=300).map(|position| (position, Bytes::from(vec![position as u8; size(position)]))).collect();
+    let store = open(directory.path()).unwrap();
+    for (position, record) in &all {
+        let (appended, earlier, last) = tokio::join!(
+            store.append(log(1, 1), position - 1, record.clone()),
+            store.read(log(1, 1), 0, position - 1, usize::MAX),
+            store.last(log(1, 1)),
+        );
+        assert!(earlier.unwrap() == all[..appended.unwrap() as usize - 1]);
+        assert!(last.unwrap().is_none_or(|last| last == all[last.0 as usize - 1] && last.0 + 1 >= *position));
+    }
+    for after in 0..299 {
+        assert!(
+            store.read(log(1, 1), after, after + 2, usize::MAX).await.unwrap() == all[after as usize..][..2]
+        );
+        assert!(store.read(log(1, 1), after, u64::MAX, 1).await.unwrap() == all[after as usize..][..1]);
+    }
+
+    let mut most_kept = 0;
+    for through in (10..=300).step_by(29) {
+        store.purge(log(1, 1), through).await.unwrap();
+        let rest = store.read(log(1, 1), 0, u64::MAX, usize::MAX).await.unwrap();
+        assert!(all.ends_with(&rest));
+        most_kept = most_kept.max(rest.len() - (300 - through as usize));
+    }
+    assert!((1..32).contains(&most_kept), "a bundle goes whole or not at all");
+    assert_eq!(store.list(1).await.unwrap(), []);
+}
+
+#[tokio::test]
 async fn namespaces_are_apart_and_scans_are_ordered() {
     let directory = tempfile::tempdir().unwrap();
     let store = open(directory.path()).unwrap();

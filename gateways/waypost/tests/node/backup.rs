@@ -117,10 +117,17 @@ async fn the_data_directory_and_the_backup_of_format_1_open() {
     output_of(Command::new("tar").arg("-xzf").arg(fixtures.join("data-1.tar.gz")).current_dir(&unpacked));
     output_of(&mut command("restore", &fixtures.join("backup-1"), restored.path()));
     for directory in [unpacked.path(), restored.path()] {
-        let node = NodeProcess::spawn(
-            NodeProcess::command(WAYPOST, directory).env("WAYPOST_OPENFILE_RETENTION", "200y"),
+        let mut serve = NodeProcess::command(WAYPOST, directory);
+        #[cfg(feature = "wolfpack")]
+        serve.args(["--wolfpack-api", "127.0.0.1:0"]);
+        let node = NodeProcess::spawn(serve.env("WAYPOST_OPENFILE_RETENTION", "200y"));
+        #[cfg(feature = "wolfpack")]
+        assert!(
+            output_of(waypost(&["wolfpack", "state", "--data-dir"]).arg(directory))
+                .contains(r#""theme": "dark""#)
         );
         assert_eq!([length(&node, "short").await, length(&node, "checkpointed").await], [3, 1000]);
+        assert_eq!(length(&node, "bundled").await, 70);
         #[cfg(feature = "peernet")]
         for (arguments, file) in [(&["id"][..], "peernet-id.txt"), (&["trust", "list"], "peernet-trust.json")]
         {

@@ -62,7 +62,13 @@ impl Round {
         let (owner, card) = (self.person(0), home.join("card"));
         tokio::join!(
             self.repeat(0, async |count| {
-                writer.try_send(op("writer", count as u64, count % 7 * 3000)).await
+                writer
+                    .try_send(op(
+                        "writer",
+                        count as u64,
+                        if self.number % 2 == 0 { 0 } else { count % 7 * 3000 },
+                    ))
+                    .await
                     && reader.next().await.is_ok()
             }),
             self.repeat(1, async |count| {

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `k`, key | the value |
 //! | `l`, log id, position (u64), piece (u32) | a piece of a record |
+//! | `l`, log id, position (u64), [`BUNDLE`] | consecutive records up to that one, each behind its length (u16) |
 //! | `m` | commits so far and bytes in use (two u64) |
 //!
 //! Integers are big-endian, so that keys sort by them.
@@ -17,6 +18,8 @@ pub(super) const TOTALS: &[u8] = b"m";
 /// sled rewrites a node of up to 17 values whole, and moves it to a file of its own past 128 KiB.
 /// Pieces of this size keep log nodes under that.
 pub(super) const PIECE_BYTES: usize = 7000;
+
+pub(super) const BUNDLE: u32 = u32::MAX;
 
 pub(super) type PieceKey = [u8; 29];
 

@@ -2,6 +2,7 @@
 
 mod directory;
 mod keys;
+mod records;
 mod writer;
 
 use std::path::Path;
@@ -107,7 +108,7 @@ impl LogStore for SledStore {
                 return Ok(None);
             };
             let (_, position, _) = keys::parse_piece(&key?)?;
-            Ok(read_records(db, log, position, position, 1)?.pop())
+            Ok(records::read(db, log, position, position, 1)?.pop())
         })
     }
 
@@ -118,18 +119,16 @@ impl LogStore for SledStore {
     }
 
     fn read(&self, log: LogId, after: u64, through: u64, max_bytes: usize) -> Pending<'_, Vec<Stored>> {
-        self.query(move |db| read_records(db, log, after + 1, through, max_bytes))
+        self.query(move |db| records::read(db, log, after + 1, through, max_bytes))
     }
 
     fn purge(&self, log: LogId, through: u64) -> Pending<'_, ()> {
         Box::pin(async move {
-            loop {
-                let removals = self.query(move |db| oldest_keys(db, log, through)).await?;
-                if removals.is_empty() {
-                    return Ok(());
-                }
-                self.submit(Change::Keys(removals.into_iter().map(|key| (key, None)).collect())).await?;
+            let has_more = move |db: &sled::Db| Ok(db.range(keys::records(log, 0, through)).next().is_some());
+            while self.query(has_more).await? {
+                self.submit(Change::Purge { log, through }).await?;
             }
+            Ok(())
         })
     }
 
@@ -223,38 +222,6 @@ fn open_sled(path: &Path, settings: &StoreSettings) -> Result<sled::Db, StoreErr
     }
 }
 
-fn read_records(
-    db: &sled::Db,
-    log: LogId,
-    first: u64,
-    last: u64,
-    max_bytes: usize,
-) -> Result<Vec<Stored>, StoreError> {
-    let (mut records, mut bytes) = (Vec::<(u64, Vec<u8>)>::new(), 0);
-    if first > last {
-        return Ok(Vec::new());
-    }
-    let mut evictor = Evictor::default();
-    for pair in db.range(keys::records(log, first, last)) {
-        let (key, data) = pair?;
-        match (keys::parse_piece(&key)?, records.last_mut()) {
-            ((_, _, 0), _) if bytes >= max_bytes => break,
-            ((_, position, 0), _) => records.push((position, data.to_vec())),
-            ((_, position, piece), Some((current, record)))
-                if position == *current && record.len() == piece as usize * keys::PIECE_BYTES =>
-            {
-                record.extend_from_slice(&data);
-            }
-            ((_, position, _), _) => {
-                return Err(StoreError::Damaged(format!("record {position} lacks a piece")));
-            }
-        }
-        bytes += data.len();
-        evictor.note_read(db, &key, data.len())?;
-    }
-    Ok(records.into_iter().map(|(position, record)| (position, record.into())).collect())
-}
-
 /// sled checks its cache's size only at every 64th access to each of 256 shards, and a scan makes
 /// one access for a whole node. Left alone, a long scan would keep a gigabyte of large nodes in memory.
 #[derive(Default)]
@@ -271,17 +238,4 @@ impl Evictor {
         self.unpaid_bytes %= 1024;
         Ok(())
     }
-}
-
-/// The keys of a few whole records, so that a long purge does not hold up appends.
-fn oldest_keys(db: &sled::Db, log: LogId, through: u64) -> Result<Vec<Vec<u8>>, StoreError> {
-    let mut found = Vec::new();
-    for key in db.range(keys::records(log, 0, through)).keys() {
-        let key = key?;
-        if found.len() >= 512 && keys::parse_piece(&key)?.2 == 0 {
-            break;
-        }
-        found.push(key.to_vec());
-    }
-    Ok(found)
 }

@@ -13,6 +13,7 @@ use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::oneshot;
 
 use super::directory::{Directory, Syncer};
+use super::records::{self, KeyChanges};
 use super::{StoreSettings, keys};
 use crate::store::{LogId, StoreError};
 
@@ -27,14 +28,19 @@ pub(super) enum Change {
         position: u64,
         record: Bytes,
     },
-    /// Keys as sled has them; `None` removes one.
-    Keys(Vec<(Vec<u8>, Option<Vec<u8>>)>),
+    Keys(KeyChanges),
+    /// Of the oldest records. Only the writer can list them, as it also bundles them.
+    Purge {
+        log: LogId,
+        through: u64,
+    },
 }
 
 impl Change {
     fn added_bytes(&self) -> u64 {
         let bytes = match self {
             Self::Append { record, .. } => record.len(),
+            Self::Purge { .. } => 0,
             Self::Keys(changes) => changes.iter().filter_map(|(_, value)| value.as_ref()).map(Vec::len).sum(),
         };
         bytes as u64
@@ -137,7 +143,7 @@ impl Writer {
         if let Err(error) = &outcome {
             self.condition.lock().unsynced_from.extend(changes.iter().filter_map(|change| match change {
                 Change::Append { log, position, .. } => Some((*log, *position)),
-                Change::Keys(_) => None,
+                Change::Keys(_) | Change::Purge { .. } => None,
             }));
             self.broken = Some(error.clone());
             self.report(Some(error.clone()));
@@ -152,9 +158,11 @@ impl Writer {
     fn write(&mut self, changes: &[Change]) -> Result<(), StoreError> {
         let mut batch = sled::Batch::default();
         let mut sizes = HashMap::new();
-        for change in changes {
+        let upkeep = self.upkeep(changes)?;
+        for change in changes.iter().chain([&upkeep]) {
             self.used_bytes += change.added_bytes();
             match change {
+                Change::Purge { .. } => {}
                 Change::Append { log, position, record } => {
                     for (index, piece) in (0..).zip(record.chunks(keys::PIECE_BYTES)) {
                         batch.insert(&keys::piece(*log, *position, index)[..], piece);
@@ -189,6 +197,22 @@ impl Writer {
             self.directory.note_commits(self.commits)?;
         }
         Ok(())
+    }
+
+    /// Purges, or else bundles: one made beside a purge could bring records back.
+    fn upkeep(&self, changes: &[Change]) -> Result<Change, StoreError> {
+        let (mut keys, is_purging) =
+            (Vec::new(), changes.iter().any(|change| matches!(change, Change::Purge { .. })));
+        for change in changes {
+            match *change {
+                Change::Purge { log, through } => keys.extend(records::purge(&self.db, log, through)?),
+                Change::Append { log, position, ref record } if !is_purging => {
+                    keys.extend(records::bundle(&self.db, log, position, record)?);
+                }
+                _ => {}
+            }
+        }
+        Ok(Change::Keys(keys))
     }
 
     /// sled does not recover from a write that hits a full disk, so writes stop short of that.

@@ -4,24 +4,13 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use waypost_testkit::{NodeProcess, PATIENCE, Process};
+use waypost_testkit::{PATIENCE, Process};
 
-use super::{command, is_copy, names_in, random_file};
+use super::{Desk, command, is_copy, names_in, random_file};
 use crate::WAYPOST;
 use crate::support::{error_of, output_of};
 
-/// A node, and one data directory that the node, the sender and the receiver all share.
-struct Desk {
-    node: NodeProcess,
-    directory: tempfile::TempDir,
-}
-
 impl Desk {
-    fn new() -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        Self { node: NodeProcess::start(WAYPOST, &directory.path().join("data"), &[]), directory }
-    }
-
     fn inbox(&self) -> PathBuf {
         self.directory.path().join("inbox")
     }

@@ -15,6 +15,7 @@ use std::sync::Arc;
 use waypost::Node;
 use waypost::runtime::Negotiate;
 use waypost::webrtc::{WebRtc, WebRtcSettings};
+use waypost_testkit::NodeProcess;
 
 fn webrtc() -> Arc<dyn Negotiate> {
     Arc::new(WebRtc::new(WebRtcSettings::loopback()))
@@ -81,4 +82,17 @@ fn names_in(directory: impl AsRef<Path>) -> Vec<String> {
     let mut names: Vec<_> = entries.map(|entry| entry.unwrap().file_name().into_string().unwrap()).collect();
     names.sort();
     names
+}
+
+/// A node, and one data directory that it shares with the commands.
+struct Desk {
+    node: NodeProcess,
+    directory: tempfile::TempDir,
+}
+
+impl Desk {
+    fn new() -> Self {
+        let directory = tempfile::tempdir().unwrap();
+        Self { node: NodeProcess::start(crate::WAYPOST, &directory.path().join("data"), &[]), directory }
+    }
 }

@@ -3,23 +3,12 @@
 use std::io::{Seek, Write};
 use std::process::{Command, Output};
 
-use waypost_testkit::{NodeProcess, Process};
+use waypost_testkit::Process;
 
-use super::{command, names_in};
-use crate::WAYPOST;
+use super::{Desk, command, names_in};
 use crate::support::{error_of, output_of};
 
-struct Desk {
-    node: NodeProcess,
-    directory: tempfile::TempDir,
-}
-
 impl Desk {
-    fn new() -> Self {
-        let directory = tempfile::tempdir().unwrap();
-        Self { node: NodeProcess::start(WAYPOST, &directory.path().join("data"), &[]), directory }
-    }
-
     fn openfile(&self, action: &str, words: &[&str]) -> Command {
         let url = format!("{}/session/g%C3%A9", self.node.url);
         let mut command = command(self.directory.path(), &[&["openfile", action, &url], words].concat());
