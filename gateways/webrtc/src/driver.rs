@@ -17,6 +17,7 @@ use crate::WebRtcSettings;
 use crate::channel::{Channel, MAX_CANDIDATES, Shared};
 use crate::sdp::{self, Description};
 use crate::sockets::{MAX_DATAGRAM_BYTES, Path, Sockets};
+use crate::window::Window;
 
 pub(crate) struct Driver {
     rtc: Rtc,
@@ -28,6 +29,7 @@ pub(crate) struct Driver {
     max_message_bytes: usize,
     remote_candidates: usize,
     held: VecDeque<(Path, Vec<u8>)>,
+    window: Window,
     /// When str0m next wants the time.
     wake_at: Instant,
     /// When we give up: on connecting at first, then on hearing from the other side.
@@ -52,6 +54,7 @@ impl Driver {
             max_message_bytes: 0,
             remote_candidates: 0,
             held: VecDeque::new(),
+            window: Window::default(),
             wake_at: now,
             give_up_at: now + settings.connect_timeout.min(FOREVER),
             close_by: None,
@@ -167,6 +170,7 @@ impl Driver {
         if !self.rtc.accepts(&input) {
             return Ok(());
         }
+        self.window.handle_received(datagram, now);
         // A source address is easily forged, so a bad datagram must not end the connection.
         match self.rtc.handle_input(input) {
             Ok(()) if self.channel.is_some() => self.give_up_at = now + self.silence_timeout,
@@ -180,7 +184,7 @@ impl Driver {
         while let Some(mut channel) = self.channel.and_then(|id| self.rtc.channel(id)) {
             let buffered = channel.buffered_amount();
             let next = self.shared.with(|state| {
-                let next = if buffered < SEND_WINDOW { state.outbox.pop() } else { None };
+                let next = if buffered < self.window.bytes() { state.outbox.pop() } else { None };
                 state.is_in_flight = buffered > 0 || next.is_some();
                 next
             });
@@ -211,6 +215,7 @@ impl Driver {
             match self.rtc.poll_output().map_err(broken)? {
                 Output::Transmit(datagram) => {
                     let path = Path { local: datagram.source, remote: datagram.destination };
+                    self.window.handle_sent(&datagram.contents, Instant::now);
                     self.sockets.send(path, &datagram.contents).await;
                 }
                 Output::Event(event) => self.handle_event(event)?,
@@ -263,8 +268,6 @@ fn broken(error: RtcError) -> Close {
     Close::received(Close::DROPPED, error.to_string())
 }
 
-/// What may be on its way at once.
-pub(crate) const SEND_WINDOW: usize = 512 << 10;
 /// Twice SCTP's receive window, so only a sender that ignores it loses any.
 const MAX_HELD_DATAGRAMS: usize = 2048;
 const DATAGRAMS_PER_TURN: usize = 128;

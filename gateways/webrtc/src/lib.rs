@@ -26,6 +26,7 @@ mod sdp;
 mod settings;
 mod sockets;
 mod stun;
+mod window;
 
 use std::io;
 use std::sync::Arc;
@@ -68,7 +69,7 @@ impl WebRtc {
             .set_dtls_cert(crypto::certificate()?)
             .clear_codecs()
             .set_sctp_max_message_size(MAX_MESSAGE_BYTES as u32)
-            .set_sctp_max_buffered_amount(driver::SEND_WINDOW + MAX_MESSAGE_BYTES)
+            .set_sctp_max_buffered_amount(window::MAX_WINDOW + MAX_MESSAGE_BYTES)
             .build(Instant::now());
         for candidate in candidates {
             rtc.add_local_candidate(candidate);

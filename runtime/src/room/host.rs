@@ -280,7 +280,8 @@ impl Host {
         if is_touch || buries || self.cx.end != self.sealed_end || self.cx.kept != self.sealed_kept {
             self.since_checkpoint += self.cx.end.offset - self.sealed_end.offset + RECORD_WEIGHT;
             // A large state is written only once several times as much has been logged.
-            let is_due = !buries && self.since_checkpoint >= CHECKPOINT_BYTES.max(4 * self.checkpoint_bytes);
+            let interval = (16 * self.checkpoint_bytes).clamp(CHECKPOINT_BYTES, 8 * CHECKPOINT_BYTES);
+            let is_due = !buries && self.since_checkpoint >= interval.max(4 * self.checkpoint_bytes);
             let checkpoint = is_due.then(|| self.room.checkpoint()).flatten();
             if is_due {
                 (self.since_checkpoint, self.checkpoint_bytes) =

@@ -4,6 +4,7 @@
 //! mailbox, so a forged or spent copy never stands in the way of the real one.
 
 use std::fmt::Write;
+use std::num::NonZeroU64;
 
 use waypost_runtime::Mark;
 
@@ -32,7 +33,7 @@ pub(crate) struct Admitted {
 #[repr(Rust, packed)] // Every held message has one, and padding would be a fifth of it.
 pub(crate) struct Terms {
     /// The last valid millisecond; a group message has none.
-    pub(crate) valid_until: Option<u64>,
+    valid_until: Option<NonZeroU64>,
     /// Whether the message itself said so, in `exp`.
     pub(crate) states_exp: bool,
     /// Relays passed, this one included.
@@ -41,13 +42,22 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
+    pub(crate) fn new(valid_until: Option<u64>, states_exp: bool, hops: u8, max_hops: u8) -> Self {
+        let valid_until = valid_until.map(|until| NonZeroU64::new(until).unwrap_or(NonZeroU64::MIN));
+        Self { valid_until, states_exp, hops, max_hops }
+    }
+
+    pub(crate) fn valid_until(self) -> Option<u64> {
+        self.valid_until.map(NonZeroU64::get)
+    }
+
     pub(crate) fn hops_left(&self) -> u8 {
         self.max_hops.saturating_sub(self.hops)
     }
 
     /// The later expiry and the better budget of two copies.
     pub(crate) fn best(self, other: Self) -> Self {
-        let time = if { other.valid_until } > { self.valid_until } { other } else { self };
+        let time = if other.valid_until() > self.valid_until() { other } else { self };
         let budget = if other.hops_left() > self.hops_left() { other } else { self };
         Self { hops: budget.hops, max_hops: budget.max_hops, ..time }
     }
@@ -56,7 +66,7 @@ impl Terms {
     pub(crate) fn stamp(&self, body: &str, via: &str) -> String {
         let mut text = String::with_capacity(body.len() + STAMP_BYTES);
         text.push_str(body.strip_suffix('}').unwrap_or(body));
-        if let Some(exp) = self.valid_until.filter(|_| self.states_exp) {
+        if let Some(exp) = self.valid_until().filter(|_| self.states_exp) {
             let _ = write!(text, r#","exp":{exp}"#);
         }
         let _ =
@@ -96,7 +106,7 @@ pub(crate) fn admit(fields: &Fields<'_>, default_max_hops: u8, now: u64) -> Resu
     };
     require!(hops < max_hops, HopLimit, "the message has made {hops} of its {max_hops} hops");
     check_size(body.len() + STAMP_BYTES)?;
-    let terms = Terms { valid_until, states_exp, hops: hops as u8 + 1, max_hops: max_hops as u8 };
+    let terms = Terms::new(valid_until, states_exp, hops as u8 + 1, max_hops as u8);
     let limit = now + if order.is_some() { GROUP_HOLD_MS } else { DIRECT_HOLD_MS };
     let item =
         Item { key: message.hold_key(), terms, limit, size: body.len() as u32, order, mark: Mark::default() };

@@ -97,13 +97,13 @@ pub(crate) struct Offered {
 
 impl Offered {
     pub(super) fn new(address: Address, item: &Item) -> Self {
-        Self { address, key: item.key, exp: item.terms.valid_until, hops_left: item.terms.hops_left() }
+        Self { address, key: item.key, exp: item.terms.valid_until(), hops_left: item.terms.hops_left() }
     }
 
     /// Enough of the item that we would hold to compare it, or `None` if we would refuse the message.
     pub(super) fn as_received(&self, now: u64) -> Option<Item> {
         let max_hops = self.hops_left.checked_sub(1).filter(|_| self.exp.is_none_or(|exp| now <= exp))?;
-        let terms = Terms { valid_until: self.exp, states_exp: true, hops: 0, max_hops };
+        let terms = Terms::new(self.exp, true, 0, max_hops);
         Some(Item { key: self.key, terms, limit: 0, size: 0, order: None, mark: Default::default() })
     }
 }

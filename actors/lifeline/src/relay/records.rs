@@ -120,7 +120,7 @@ impl Record {
     pub(super) fn with_items<'a>(self, items: impl IntoIterator<Item = &'a Item>) -> Self {
         let store = |item: &Item| StoredItem {
             key: item.key.0.to_vec(),
-            valid_until: item.terms.valid_until,
+            valid_until: item.terms.valid_until(),
             states_exp: item.terms.states_exp,
             hops: item.terms.hops.into(),
             max_hops: item.terms.max_hops.into(),
@@ -166,8 +166,7 @@ impl Record {
     pub(super) fn items(&self) -> impl Iterator<Item = Item> {
         self.held.iter().filter_map(|stored| {
             let StoredItem { valid_until, states_exp, limit, size, mark, .. } = *stored;
-            let terms =
-                Terms { valid_until, states_exp, hops: stored.hops as u8, max_hops: stored.max_hops as u8 };
+            let terms = Terms::new(valid_until, states_exp, stored.hops as u8, stored.max_hops as u8);
             let order =
                 stored.sender[..].try_into().ok().map(|key| Box::new((SignKey(key), stored.sender_version)));
             Some(Item { key: HoldKey(stored.key[..].try_into().ok()?), terms, limit, size, order, mark })

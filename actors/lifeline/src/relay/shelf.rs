@@ -31,7 +31,7 @@ pub(crate) struct Item {
 
 impl Item {
     fn until(&self) -> u64 {
-        self.terms.valid_until.map_or(self.limit, |valid| valid.min(self.limit))
+        self.terms.valid_until().map_or(self.limit, |valid| valid.min(self.limit))
     }
 }
 
@@ -142,7 +142,7 @@ impl Shelf {
         }
         self.next_expiry =
             self.items.iter().map(Item::until).filter(|until| *until >= now).min().unwrap_or(u64::MAX);
-        let is_spent = |item: &Item| item.terms.valid_until.is_none_or(|valid| valid >= item.limit);
+        let is_spent = |item: &Item| item.terms.valid_until().is_none_or(|valid| valid >= item.limit);
         self.items.iter().filter(|item| item.until() < now).map(|item| (item.key, is_spent(item))).collect()
     }
 
