@@ -40,7 +40,5 @@ soak-cluster: $(NATS_SERVER) release
 
 check-features:
 	for feature in "" cli cluster mount otlp localbolt openfile peernet lifeline wolfpack webrtc; do \
-	  for program in "" cli; do \
-	    cargo clippy --locked -p waypost --no-default-features --features "$$feature $$program" -- -D warnings || exit 1; \
-	  done; \
+	  cargo clippy --locked -p waypost --no-default-features --features "$$feature" -- -D warnings || exit 1; \
 	done

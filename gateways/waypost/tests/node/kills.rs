@@ -66,7 +66,7 @@ impl Round {
                     .try_send(op(
                         "writer",
                         count as u64,
-                        if self.number % 2 == 0 { 0 } else { count % 7 * 3000 },
+                        if self.number.is_multiple_of(2) { 0 } else { count % 7 * 3000 },
                     ))
                     .await
                     && reader.next().await.is_ok()
