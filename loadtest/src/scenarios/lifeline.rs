@@ -5,29 +5,39 @@ use std::collections::{HashMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
 
-use waypost_lifeline::{Client as Connection, Error, Event, Identity, Payload};
+use waypost_lifeline::{Client as Connection, Error, Event, HoldKey, Identity, Payload};
 use waypost_runtime::Env;
 
 use super::socket::with_path;
 use super::{Client, Step};
 use crate::engine::Seat;
 
-/// Everybody's keys, by their number in the workload.
+/// Everybody, by their number in the workload.
 #[derive(Default)]
-pub(super) struct Correspondents(RefCell<HashMap<usize, Rc<Identity>>>);
+pub(super) struct Correspondents {
+    identities: RefCell<HashMap<usize, Rc<Identity>>>,
+    /// What each had opened but not acknowledged when its connection ended. The relay owes it again.
+    unacknowledged: RefCell<HashMap<usize, Vec<HoldKey>>>,
+}
 
 impl Client for Correspondents {
     fn session<'a>(&'a self, seat: &'a Seat) -> Step<'a> {
-        Box::pin(async move { self.correspond(seat).await.map_err(|error| error.to_string()) })
+        Box::pin(async move {
+            let index = seat.place().index;
+            let mut opened = self.unacknowledged.borrow_mut().remove(&index).unwrap_or_default();
+            let outcome = self.correspond(seat, &mut opened).await;
+            self.unacknowledged.borrow_mut().insert(index, opened);
+            outcome.map_err(|error| error.to_string())
+        })
     }
 }
 
 impl Correspondents {
-    async fn correspond(&self, seat: &Seat) -> Result<(), Error> {
+    async fn correspond(&self, seat: &Seat, opened: &mut Vec<HoldKey>) -> Result<(), Error> {
         let (me, clock) = (self.identity(seat, seat.place().peer), Env::default());
         let mut relay = Connection::connect(&seat.dialer(), &with_path(seat.url(), "/mesh")).await?;
         relay.collect(&me).await?;
-        let (mut unanswered, mut opened) = (VecDeque::new(), Vec::new());
+        let (mut unanswered, mut owed) = (VecDeque::new(), opened.clone());
         loop {
             tokio::select! {
                 biased;
@@ -37,6 +47,9 @@ impl Correspondents {
                         if let Some((letter, refusal)) = unanswered.pop_front().zip(answer.err()) {
                             seat.failed(&letter, &refusal.to_string());
                         }
+                    }
+                    Event::Message(message) if owed.contains(&message.hold_key()) => {
+                        owed.retain(|key| *key != message.hold_key());
                     }
                     Event::Message(message) => {
                         // One that does not open has no number, and counts as altered.
@@ -56,15 +69,16 @@ impl Correspondents {
                 }
             }
             if opened.len() >= ACKS_AT_ONCE {
-                relay.ack(me.box_key(), &std::mem::take(&mut opened)).await?;
+                relay.ack(me.box_key(), opened).await?;
+                opened.clear();
             }
         }
-        relay.ack(me.box_key(), &opened).await
+        relay.ack(me.box_key(), opened).await.map(|()| opened.clear())
     }
 
     fn identity(&self, seat: &Seat, peer: usize) -> Rc<Identity> {
         let index = seat.place().index - seat.place().peer + peer;
-        self.0.borrow_mut().entry(index).or_insert_with(|| Identity::generate().into()).clone()
+        self.identities.borrow_mut().entry(index).or_insert_with(|| Identity::generate().into()).clone()
     }
 }
 
