@@ -77,8 +77,6 @@ async fn a_rolling_restart_moves_every_room_and_closes_only_with_1012() {
         })
         .await;
         nodes.push(nats.node(WAYPOST, &[]));
-        // A member whose welcome a move overtakes joins afresh, which others see as a departure.
-        nats.wait_for_balance(WAYPOST, 3).await;
         traffic.add(&nodes[2]).await;
         traffic.flows_on(&nodes).await;
     }

@@ -144,7 +144,14 @@ async fn converse(mut client: Client, seen: Arc<Mutex<(Witness, Option<u16>)>>, 
         match message["type"].as_str().unwrap() {
             "op" => witness.received.push(op_of(&message)),
             "peer-join" => witness.saw_join(message["peer"]["publicKey"].as_str().unwrap()),
-            "peer-leave" => witness.saw_leave(message["peerPublicKey"].as_str().unwrap()),
+            "peer-leave" => {
+                let key = message["peerPublicKey"].as_str().unwrap();
+                witness.saw_leave(key);
+                // A joiner whose welcome is overtaken by a move joins afresh, before its first op.
+                if !witness.received.iter().any(|(author, _)| author == key) {
+                    witness.departures.retain(|name| name != key);
+                }
+            }
             _ => panic!("unexpected {message}"),
         }
     }
