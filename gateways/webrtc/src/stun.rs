@@ -14,7 +14,7 @@ use waypost_runtime::text::printable;
 use crate::sockets::{MAX_DATAGRAM_BYTES, Path, Sockets};
 
 /// The magic cookie and a transaction id, which together also mask the address in the reply.
-type Token = [u8; 16];
+pub(crate) type Token = [u8; 16];
 
 /// The server-reflexive candidates of `sockets`. A server that does not answer costs a short wait.
 pub(crate) async fn gather(sockets: &mut Sockets, servers: &[String]) -> Vec<Candidate> {
@@ -30,7 +30,7 @@ pub(crate) async fn gather(sockets: &mut Sockets, servers: &[String]) -> Vec<Can
     let (mut found, mut buffer) = (Vec::new(), [0; MAX_DATAGRAM_BYTES]);
     for wait in WAITS {
         for (token, path) in &asked {
-            sockets.send(*path, &[&BINDING_REQUEST[..], token].concat()).await;
+            sockets.send(*path, &[&BINDING_REQUEST[..], &[0, 0], token].concat()).await;
         }
         let deadline = Instant::now() + wait;
         while !asked.is_empty() && timeout_at(deadline, sockets.readable()).await.is_ok() {
@@ -65,7 +65,7 @@ async fn resolve(server: &str) -> Vec<SocketAddr> {
 
 /// str0m's parser insists on the credentials that ICE peers use and public servers do not.
 pub(crate) fn parse_reply(datagram: &[u8]) -> Option<(Token, SocketAddr)> {
-    let (&token, mut attributes) = datagram.strip_prefix(&BINDING_SUCCESS)?.get(2..)?.split_first_chunk()?;
+    let (token, mut attributes) = split_header(datagram, BINDING_SUCCESS)?;
     loop {
         let (&[kind @ .., high, low], rest) = attributes.split_first_chunk::<4>()?;
         let length = usize::from(u16::from_be_bytes([high, low]));
@@ -82,9 +82,14 @@ pub(crate) fn parse_reply(datagram: &[u8]) -> Option<(Token, SocketAddr)> {
     }
 }
 
-/// The type, and a length of zero.
-const BINDING_REQUEST: [u8; 4] = [0x00, 0x01, 0, 0];
-const BINDING_SUCCESS: [u8; 2] = [0x01, 0x01];
+/// The token and the attributes of a message of this kind.
+pub(crate) fn split_header(datagram: &[u8], kind: [u8; 2]) -> Option<(Token, &[u8])> {
+    let (&token, attributes) = datagram.strip_prefix(&kind)?.get(2..)?.split_first_chunk()?;
+    Some((token, attributes))
+}
+
+pub(crate) const BINDING_REQUEST: [u8; 2] = [0x00, 0x01];
+pub(crate) const BINDING_SUCCESS: [u8; 2] = [0x01, 0x01];
 const XOR_MAPPED_ADDRESS: [u8; 2] = [0x00, 0x20];
 const MAGIC_COOKIE: [u8; 4] = [0x21, 0x12, 0xa4, 0x42];
 const PORT: u16 = 3478;

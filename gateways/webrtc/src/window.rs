@@ -5,10 +5,12 @@
 
 use std::time::{Duration, Instant};
 
+use crate::stun::{BINDING_REQUEST, BINDING_SUCCESS, Token, split_header};
+
 #[derive(Default)]
 pub(crate) struct Window {
     /// The latest checks, by transaction id.
-    checks: [Option<([u8; 12], Instant)>; 4],
+    checks: [Option<(Token, Instant)>; 4],
     shortest_round_trip: Option<Duration>,
 }
 
@@ -19,14 +21,14 @@ impl Window {
     }
 
     pub(crate) fn handle_sent(&mut self, datagram: &[u8], now: impl FnOnce() -> Instant) {
-        if let Some(id) = transaction(datagram, BINDING_REQUEST) {
+        if let Some((id, _)) = split_header(datagram, BINDING_REQUEST) {
             self.checks.rotate_right(1);
             self.checks[0] = Some((id, now()));
         }
     }
 
     pub(crate) fn handle_received(&mut self, datagram: &[u8], now: Instant) {
-        let Some(id) = transaction(datagram, BINDING_SUCCESS) else { return };
+        let Some((id, _)) = split_header(datagram, BINDING_SUCCESS) else { return };
         // The oldest, as a check that was sent again keeps its id.
         if let Some((_, sent)) = self.checks.iter().flatten().rfind(|(known, _)| *known == id) {
             self.shortest_round_trip = self.shortest_round_trip.into_iter().chain([now - *sent]).min();
@@ -34,16 +36,10 @@ impl Window {
     }
 }
 
-fn transaction(datagram: &[u8], kind: [u8; 2]) -> Option<[u8; 12]> {
-    datagram.strip_prefix(&kind)?.get(6..)?.first_chunk().copied()
-}
-
 pub(crate) const MAX_WINDOW: usize = 512 << 10;
 const MIN_WINDOW: usize = 48 << 10;
 /// About what one core can send.
 const BYTES_PER_SECOND: f64 = 32e6;
-const BINDING_REQUEST: [u8; 2] = [0, 1];
-const BINDING_SUCCESS: [u8; 2] = [1, 1];
 
 #[cfg(test)]
 mod tests {

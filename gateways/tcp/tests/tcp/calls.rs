@@ -129,9 +129,9 @@ async fn a_burst_of_sends_is_slowed_not_lost_even_if_the_sender_hangs_up() {
     let mut options = options();
     options.max_calls_per_peer = 100;
     let server = node_with(Tcp, options);
-    let (report, mut seen) = mpsc::unbounded_channel();
+    let (report, mut seen) = mpsc::channel(5000);
     let note = move |_, args| {
-        report.send(args).unwrap();
+        report.try_send(args).unwrap();
         async {
             sleep(Duration::from_millis(2)).await;
             Term::nil()
@@ -151,10 +151,10 @@ async fn a_burst_of_sends_is_slowed_not_lost_even_if_the_sender_hangs_up() {
 #[tokio::test]
 async fn closing_delivers_what_was_sent() {
     let server = node();
-    let (report, mut seen) = mpsc::unbounded_channel();
+    let (report, mut seen) = mpsc::channel(1);
     server
         .expose("note", Access::trusted(), move |_, args| {
-            std::future::ready(report.send(args).is_ok().into())
+            std::future::ready(report.try_send(args).is_ok().into())
         })
         .unwrap();
     let session = connect(&node(), &server).await;

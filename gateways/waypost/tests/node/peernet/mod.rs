@@ -137,8 +137,8 @@ async fn a_send_reaches_an_embedded_nodes_handle() {
     });
     let node = builder.start().await.unwrap();
     let peernet = node.peernet().unwrap();
-    let (report, mut seen) = tokio::sync::mpsc::unbounded_channel();
-    let note = move |_, args| std::future::ready(report.send(args).is_ok().into());
+    let (report, mut seen) = tokio::sync::mpsc::channel(2);
+    let note = move |_, args| std::future::ready(report.try_send(args).is_ok().into());
     peernet.expose("note", Access::trusted(), note).unwrap();
     let address = node.peernet_address().unwrap();
 
