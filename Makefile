@@ -15,8 +15,11 @@ NODE_MODULES := node_modules/.package-lock.json
 .PHONY: test interop conformance examples lint release bench
 .DEFAULT_GOAL := test
 
+# A limit that fails to hold must fail its test, not take the machine: each process gets 2 GiB, and each suite 15 minutes.
+CAPPED := --config 'target."cfg(unix)".runner = ["sh", "-c", "ulimit -d 2097152 && exec timeout --foreground 900 \"$$@\"", "capped"]'
+
 test: $(NATS_SERVER)
-	$(CARGO_TEST)
+	$(CARGO_TEST) $(CAPPED)
 
 # Tests against other people's software; .ci/run lists the system packages that they need.
 interop: $(NATS_SERVER) $(NODE_MODULES) $(ROTEL) examples

@@ -1,10 +1,10 @@
-//! What a Lifeline endpoint reads: messages, cards, envelopes and chunks.
+//! What a Lifeline endpoint reads: messages, cards, envelopes, chunks and key backups.
 
 use std::sync::{Arc, OnceLock};
 
 use waypost_lifeline::{
     Address, Card, ChunkSize, DEFAULT_TTL, Endpoint, EndpointOptions, Identity, Message, Payload,
-    Reassembler, pasted,
+    Reassembler, fuzz, pasted,
 };
 use waypost_runtime::store::{Kv, MemoryStore};
 use waypost_runtime::{Env, Runtime};
@@ -26,6 +26,12 @@ pub(crate) const CHUNKS: Target = Target {
     name: "lifeline-chunks",
     seeds: || seeds([200, 400].map(|size| chunks(&samples().direct, size).join("\n"))),
     check: check_chunks,
+};
+
+pub(crate) const BACKUPS: Target = Target {
+    name: "lifeline-backups",
+    seeds: || seeds(fuzz::backup_seeds()),
+    check: |input| fuzz::check_backup(&String::from_utf8_lossy(input)),
 };
 
 pub(crate) const NOW: u64 = 1_800_000_000_000;

@@ -5,6 +5,7 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
+mod device;
 mod lifeline;
 mod peernet;
 mod peers;
@@ -18,7 +19,7 @@ mod wolfpack;
 
 use self::target::Target;
 
-const TARGETS: [Target; 17] = [
+const TARGETS: [Target; 21] = [
     web::FRAMES,
     web::REQUEST,
     rooms::JSON,
@@ -29,12 +30,16 @@ const TARGETS: [Target; 17] = [
     peers::TRANSPORT,
     peers::WEBRTC,
     peernet::TERMS,
+    peernet::SESSION,
     lifeline::MESSAGES,
     lifeline::CHUNKS,
+    lifeline::BACKUPS,
     wolfpack::EVENTS,
     wolfpack::WIRE,
+    device::DEVICE,
     storage::LINKS,
     storage::RECORDS,
+    storage::BUNDLES,
     storage::BACKUPS,
 ];
 

@@ -12,7 +12,7 @@ use waypost_lifeline::{ChunkSize, Relay};
 use waypost_localbolt::rendezvous;
 use waypost_openfile::server;
 use waypost_runtime::store::MemoryStore;
-use waypost_runtime::{Close, Endpoint, Env, Message, Peer, Runtime, json};
+use waypost_runtime::{Close, Endpoint, Env, Message, Peer, Runtime, json, text};
 
 use crate::lifeline::{NOW, samples};
 use crate::target::{Target, block_on};
@@ -27,7 +27,10 @@ pub(crate) const MESH: Target =
 pub(crate) const JSON: Target = Target {
     name: "json",
     seeds: || vec![r#"{"type":"a long\n string","a":[-1.5e3,true,false,null,{"é":{}}]}"#.into()],
-    check: |input| _ = json::check_agreement(&String::from_utf8_lossy(input)),
+    check: |input| {
+        json::check_agreement(&String::from_utf8_lossy(input));
+        assert!(!text::printable(&text::decode(input).unwrap_or_default()).contains(text::steers));
+    },
 };
 
 #[derive(Clone, Copy)]

@@ -13,6 +13,11 @@ use crate::target::{Target, block_on};
 pub(crate) const LINKS: Target =
     Target { name: "cluster-links", seeds: cluster::fuzz::seeds, check: cluster::fuzz::check };
 pub(crate) const RECORDS: Target = Target { name: "records", seeds: record_seeds, check: check_records };
+pub(crate) const BUNDLES: Target = Target {
+    name: "bundles",
+    seeds: || vec![b"\0\0\0\0\0\0\0\x20\0\x01a\0\0\0\x02bc".into(), vec![0xff; 8]],
+    check: waypost_runtime::store::check_bundle,
+};
 pub(crate) const BACKUPS: Target = Target { name: "backups", seeds: backup_seeds, check: check_backup };
 
 /// A log that real traffic left, and that traffic.

@@ -38,3 +38,13 @@ fn a_panic_that_is_caught_is_a_fault_too() {
     let check = |_: &[u8]| drop(block_on(async { tokio::spawn(async { panic!("in a task") }).await }));
     Target { name: "faulty", seeds: Vec::new, check }.run(b"");
 }
+
+#[test]
+fn the_scripted_seeds_get_past_pairing_and_the_handshake() {
+    for seed in (crate::device::DEVICE.seeds)() {
+        assert_eq!(crate::device::play(&seed), 5);
+    }
+    for seed in (crate::peernet::SESSION.seeds)() {
+        assert!(block_on(waypost_peernet::fuzz::play(&seed)) >= 2);
+    }
+}

@@ -46,7 +46,7 @@ fn check_wire(input: &[u8]) {
     }
 }
 
-fn history() -> Vec<Envelope> {
+pub(crate) fn history() -> Vec<Envelope> {
     let data = json!({
         "id": "x", "name": "n", "url": "https://a.example", "version": "1", "color": "red", "icon": "cart",
         "source": { "type": "Amo", "amo_slug": "s" }, "xpi_data": xpi::compress(b"PK").expect("a small package"),

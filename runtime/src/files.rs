@@ -1,22 +1,55 @@
 //! Files that must be private and whole, and the process's descriptors.
 
-use std::fs::{DirBuilder, File};
+use std::fs::{DirBuilder, File, Permissions};
 use std::io::{self, Write};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::DirBuilderExt;
-use std::path::Path;
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::path::{Path, PathBuf};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tempfile::NamedTempFile;
+
+/// A file that takes its name only once it is whole and on disk. Dropping it leaves nothing.
+pub struct Draft {
+    file: NamedTempFile,
+    path: PathBuf,
+}
+
+impl Draft {
+    /// Begins a file that will replace `path`, with the permission bits `mode` less the umask.
+    pub fn new(path: &Path, mode: u32) -> io::Result<Self> {
+        // Renaming onto a device such as /dev/null would replace it.
+        if path.metadata().is_ok_and(|found| !found.is_file()) {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "it is not a regular file"));
+        }
+        let permissions = Permissions::from_mode(mode);
+        let file = tempfile::Builder::new().permissions(permissions).tempfile_in(directory_of(path))?;
+        Ok(Self { file, path: path.into() })
+    }
+
+    /// The open file, to write and read.
+    pub fn file(&self) -> &File {
+        self.file.as_file()
+    }
+
+    /// Syncs the file, names it, and syncs the name.
+    pub fn commit(self) -> io::Result<()> {
+        self.file().sync_all()?;
+        self.file.persist(&self.path)?;
+        File::open(directory_of(&self.path))?.sync_all()
+    }
+}
 
 /// Replaces `path` atomically and durably with a file of mode 600, creating its directory if need be.
 pub fn write_secret(path: &Path, contents: &[u8]) -> io::Result<()> {
-    let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    create_private_dir(directory)?;
-    let mut file = tempfile::NamedTempFile::new_in(directory)?;
-    file.write_all(contents)?;
-    file.as_file().sync_all()?;
-    file.persist(path)?;
-    File::open(directory)?.sync_all()
+    create_private_dir(directory_of(path))?;
+    let draft = Draft::new(path, 0o600)?;
+    draft.file().write_all(contents)?;
+    draft.commit()
+}
+
+fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
 
 /// Creates a directory and its missing parents with mode 700.
@@ -44,6 +77,23 @@ pub fn is_reserved_descriptor(socket: &impl AsRawFd) -> bool {
 #[cfg(test)]
 mod tests {
     use std::os::unix::fs::PermissionsExt;
+
+    #[test]
+    fn the_last_descriptors_are_reserved() {
+        let limit = super::raise_open_file_limit() as i32;
+        let first = limit - (limit / 4).min(1024);
+        assert_eq!([first - 1, first].map(|number| super::is_reserved_descriptor(&number)), [false, true]);
+    }
+
+    #[test]
+    fn a_draft_replaces_no_socket_or_device_and_leaves_nothing_if_dropped() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("file");
+        drop(super::Draft::new(&path, 0o600).unwrap());
+        assert_eq!(dir.path().read_dir().unwrap().count(), 0);
+        let _socket = std::os::unix::net::UnixListener::bind(&path).unwrap();
+        assert_eq!(super::write_secret(&path, b"").unwrap_err().to_string(), "it is not a regular file");
+    }
 
     #[test]
     fn a_secret_is_private_and_replaced_whole() {

@@ -4,11 +4,14 @@
 //! never takes a neighbour with it.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::convert::Infallible;
 use std::fmt::Display;
 use std::marker::PhantomData;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::OptionFuture;
 use parking_lot::Mutex;
 use ractor::{Actor, ActorCell, ActorId, ActorProcessingErr, ActorRef, ActorRuntime, SupervisionEvent};
 use serde::Serialize;
@@ -77,6 +80,19 @@ impl Supervisor {
         E: Display + 'static,
     {
         self.spawn_task_on(self.0.workers.next(), role, restart, make)
+    }
+
+    /// Runs a future as a child that is never restarted, so that no peer's input spends a budget.
+    pub fn spawn_once(
+        &self,
+        role: &'static str,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) -> Child<()> {
+        // Boxed, because ractor's own future holds several copies of this one.
+        let mut work = Some(Box::pin(work));
+        self.spawn_task(role, Restart::Never, move || {
+            OptionFuture::from(work.take()).map(|_| Ok::<_, Infallible>(()))
+        })
     }
 
     pub(crate) fn spawn_task_on<F: Future<Output = Result<(), E>> + Send + 'static, E: Display + 'static>(

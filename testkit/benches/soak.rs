@@ -94,10 +94,12 @@ impl Site {
         NodeProcess::spawn(command.args(["--listen", address]))
     }
 
-    /// The first node is never restarted, so that a leak shows in it.
+    /// The first node is never restarted, so that a leak shows in it. It ends up with the others' clients, and is
+    /// frozen with them every eighth minute, so that its worst backlog is in both stretches that are compared.
     async fn strike(&mut self, minute: usize) -> &'static str {
         let Some(nats) = &mut self.nats else { return "" };
-        let (any, other) = (minute / 4 % 3, 1 + minute / 4 % 2);
+        let other = 1 + minute / 4 % 2;
+        let any = if minute.is_multiple_of(8) { 0 } else { other };
         let fault = match minute % 4 {
             0 => {
                 self.nodes[any].freeze();

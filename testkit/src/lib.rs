@@ -35,6 +35,14 @@ pub async fn soon<T>(what: &str, future: impl Future<Output = T>) -> T {
     tokio::time::timeout(PATIENCE, future).await.unwrap_or_else(|_| panic!("timed out waiting for {what}"))
 }
 
+/// Unpacks a `.tar.gz` into a new temporary directory.
+pub fn unpack(archive: impl AsRef<Path>) -> tempfile::TempDir {
+    let (directory, mut tar) = (tempfile::tempdir().unwrap(), std::process::Command::new("tar"));
+    tar.args(["--no-same-owner", "-xzf"]).arg(archive.as_ref()).current_dir(&directory);
+    assert!(tar.status().unwrap().success());
+    directory
+}
+
 /// The root of the workspace.
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the test kit is inside the workspace")

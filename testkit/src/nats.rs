@@ -26,7 +26,12 @@ impl Nats {
 
     /// Like [`start`](Self::start), with each server's configuration passed through `edit`.
     pub async fn start_with(edit: impl Fn(String) -> String) -> Self {
-        let (directory, host) = (tempfile::tempdir().unwrap(), unused_host());
+        Self::start_in(tempfile::tempdir().unwrap(), edit).await
+    }
+
+    /// Like [`start_with`](Self::start_with), on the servers' data in `0/`, `1/` and `2/` of `directory`.
+    pub async fn start_in(directory: TempDir, edit: impl Fn(String) -> String) -> Self {
+        let host = unused_host();
         let routes: Vec<_> =
             (0..3).map(|index| format!("\"nats://{host}:{}\"", ROUTE_PORT + index)).collect();
         for index in 0..3 {

@@ -49,6 +49,15 @@ impl Kdf {
 impl Identity {
     /// Encrypts the keys under `password`. This takes a good part of a second, on purpose.
     pub fn to_backup(&self, password: &str, kdf: Kdf, now_ms: u64) -> String {
+        self.lock(kdf, now_ms, |salt| kdf.derive(password, salt))
+    }
+
+    /// Opens a backup made here or by the Lifeline app.
+    pub fn from_backup(text: &str, password: &str) -> Result<Self, Refusal> {
+        Self::unlock(text, |kdf, salt| kdf.derive(password, salt))
+    }
+
+    pub(crate) fn lock(&self, kdf: Kdf, now_ms: u64, derive: impl FnOnce(&[u8; 16]) -> Secret) -> String {
         let (salt, nonce): ([u8; 16], Nonce) = rand::random();
         let (name, params) = match kdf {
             Kdf::Pbkdf2 => {
@@ -67,13 +76,12 @@ impl Identity {
             "kdfParams": params,
             "salt": ids::encode(salt),
             "nonce": ids::encode(nonce),
-            "ciphertext": ids::encode(kdf.derive(password, &salt).seal(&nonce, self.to_secret_json().as_bytes())),
+            "ciphertext": ids::encode(derive(&salt).seal(&nonce, self.to_secret_json().as_bytes())),
             "exported": humantime::format_rfc3339_millis(exported).to_string(),
         }))
     }
 
-    /// Opens a backup made here or by the Lifeline app.
-    pub fn from_backup(text: &str, password: &str) -> Result<Self, Refusal> {
+    pub(crate) fn unlock(text: &str, derive: impl FnOnce(Kdf, &[u8; 16]) -> Secret) -> Result<Self, Refusal> {
         let fields = Fields::parse(text)?;
         let version = fields.integer("version").ok();
         require!(version != Some(1), BadFormat, "version 1 backups are not authenticated; export a new one");
@@ -86,7 +94,7 @@ impl Identity {
         let (salt, nonce, ciphertext) =
             (fields.array("salt")?, fields.array("nonce")?, fields.bytes("ciphertext")?);
         let wrong = |_| Reason::DecryptFailed.because("wrong password, or a damaged backup");
-        let keys = Zeroizing::new(kdf.derive(password, &salt).open(&nonce, &ciphertext).map_err(wrong)?);
+        let keys = Zeroizing::new(derive(kdf, &salt).open(&nonce, &ciphertext).map_err(wrong)?);
         Self::from_secret_json(
             str::from_utf8(&keys).map_err(|_| Reason::BadPayload.because("the keys are not text"))?,
         )

@@ -205,12 +205,7 @@ async fn receive(receiver: &mut WireReceiver) -> Result<String, Error> {
 
 /// The URL's host without its port, which is what a key proof is bound to.
 fn host(url: &str) -> String {
-    let authority = url.split(['/', '?']).nth(2).unwrap_or_default().rsplit('@').next().unwrap_or_default();
-    authority
-        .rsplit_once(':')
-        .filter(|(_, port)| !port.ends_with(']'))
-        .map_or(authority, |(host, _)| host)
-        .to_lowercase()
+    url.parse::<http::Uri>().ok().and_then(|url| url.host().map(str::to_lowercase)).unwrap_or_default()
 }
 
 fn weight(event: &Event) -> usize {

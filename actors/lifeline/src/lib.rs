@@ -41,6 +41,9 @@ mod crypto;
 mod direct;
 mod endpoint;
 mod error;
+#[cfg(feature = "__fuzz")]
+#[doc(hidden)]
+pub mod fuzz;
 mod group;
 mod identity;
 mod ids;

@@ -153,3 +153,21 @@ impl Drop for Running {
 
 /// The weight of all running handlers: 512 MiB of arguments, or 131,072 small calls.
 const NODE_CAPACITY: usize = 128 * WINDOW;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn a_node_runs_handlers_for_512_mib_of_arguments_whoever_calls() {
+        let (handles, args) = (Handles::new(), Term::binary(vec![0; (512 << 10) - 5]));
+        handles.insert("held", Access::trusted(), Box::new(|_, _| futures::future::pending().boxed()));
+        let start = |_| {
+            let request = Request { id: None, handle: Term::known_atom("held"), args: args.clone() };
+            Running::default().start(&handles, &Options::default(), [0; 32].into(), request)
+        };
+        let first_refusal =
+            (0..2000).map(start).enumerate().find_map(|(index, done)| Some((index, done?.outcome)));
+        assert_eq!(first_refusal, Some((1024, Err(Failure::Busy))));
+    }
+}

@@ -28,7 +28,7 @@ mod term;
 mod trust;
 mod x25519;
 
-pub use self::connection::{Dialer, Stream};
+pub use self::connection::{Dial, Stream};
 pub use self::error::{CloseReason, Error};
 pub use self::handles::Access;
 pub use self::hub::hub_rooms;

@@ -1,14 +1,13 @@
 //! What a node's actors share, and the work that is not tied to one connection.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
-use waypost_runtime::{Backoff, Restart, Runtime, Supervisor};
+use waypost_runtime::{Backoff, Runtime, Supervisor};
 
-use crate::connection::{self, Dialer};
+use crate::connection::{self, Dial};
 use crate::handles::Handles;
 use crate::lobby::Lobby;
 use crate::metrics::Metrics;
@@ -21,7 +20,7 @@ pub(crate) struct Node {
     pub(crate) supervisor: Supervisor,
     pub(crate) identity: Identity,
     pub(crate) options: Options,
-    pub(crate) dialer: Box<dyn Dialer>,
+    pub(crate) dialer: Box<dyn Dial>,
     pub(crate) peers: Peers,
     /// Locked across each change, so that the store and `peers` see changes in one order.
     pub(crate) trust: tokio::sync::Mutex<TrustStore>,
@@ -34,19 +33,6 @@ pub(crate) struct Node {
 }
 
 impl Node {
-    /// Starts a supervised actor that is never restarted.
-    pub(crate) fn spawn(&self, role: &'static str, actor: impl Future<Output = ()> + Send + 'static) {
-        // Boxed, because the supervisor's own future holds several copies of this one.
-        let mut actor = Some(Box::pin(actor));
-        self.supervisor.spawn_task(role, Restart::Never, move || {
-            let actor = actor.take();
-            async move {
-                futures::future::OptionFuture::from(actor).await;
-                Ok::<(), Infallible>(())
-            }
-        });
-    }
-
     pub(crate) fn register(self: &Arc<Self>, session: &Session) -> Result<(), CloseReason> {
         self.peers.register(session)?;
         self.session_opened.notify_waiters();
@@ -62,7 +48,7 @@ impl Node {
             return Ok(session);
         }
         let (opened, outcome) = oneshot::channel();
-        self.spawn("connection", connection::dial(self.clone(), address, key, opened));
+        self.supervisor.spawn_once("connection", connection::dial(self.clone(), address, key, opened));
         let outcome = outcome.await.unwrap_or(Err(CloseReason::Crashed.into()));
         // The peer's own connection may have won a tie.
         self.peers.session(&key).map_or(outcome, Ok)
@@ -86,7 +72,7 @@ impl Node {
     ) -> Result<(), Error> {
         if let Some(forgotten) = self.peers.set_route(&key, address, source)? {
             let node = self.clone();
-            self.spawn("dialer", async move {
+            self.supervisor.spawn_once("dialer", async move {
                 forgotten.run_until_cancelled(node.stay_connected(key)).await;
             });
         }

@@ -30,7 +30,7 @@ pub struct Options {
 
 impl Options {
     /// Fails, naming the setting, if one is out of range.
-    pub fn validate(&self) -> Result<(), Error> {
+    pub fn check(&self) -> Result<(), Error> {
         let invalid = |name, rule| Err(Error::Invalid(format!("{name} must be {rule}")));
         for (name, value) in [
             ("handshake_timeout", self.handshake_timeout),

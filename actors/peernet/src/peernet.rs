@@ -9,7 +9,7 @@ use tokio::time::{Instant, timeout};
 use waypost_runtime::Runtime;
 use waypost_runtime::store::{KeyValueStore, Kv, MemoryStore};
 
-use crate::connection::{self, Dialer, Stream};
+use crate::connection::{self, Dial, Stream};
 use crate::handles::Handles;
 use crate::metrics::Metrics;
 use crate::node::Node;
@@ -25,7 +25,7 @@ pub struct PeerNet(Arc<Node>);
 
 impl PeerNet {
     /// Starts describing a node that reaches its peers through `dialer`.
-    pub fn builder(identity: Identity, dialer: impl Dialer) -> PeerNetBuilder {
+    pub fn builder(identity: Identity, dialer: impl Dial) -> PeerNetBuilder {
         let store = Arc::new(MemoryStore::default());
         PeerNetBuilder { identity, dialer: Box::new(dialer), options: Options::default(), store }
     }
@@ -173,7 +173,7 @@ impl PeerNet {
         open: impl FnOnce() -> io::Result<S> + Send + 'static,
     ) {
         let (node, remote) = (self.0.clone(), remote.to_string());
-        self.0.spawn("connection", async move {
+        self.0.supervisor.spawn_once("connection", async move {
             let stream = open().map(|stream| Box::new(stream) as Box<dyn Stream>);
             match stream {
                 Ok(stream) => connection::accept(node, stream, remote).await,
@@ -206,7 +206,7 @@ impl fmt::Debug for PeerNet {
 #[must_use]
 pub struct PeerNetBuilder {
     identity: Identity,
-    dialer: Box<dyn Dialer>,
+    dialer: Box<dyn Dial>,
     options: Options,
     store: Arc<dyn KeyValueStore>,
 }
@@ -225,7 +225,7 @@ impl PeerNetBuilder {
     /// Loads the trust list and starts the node. Any number of nodes may share a runtime.
     pub fn start(self, runtime: &Runtime) -> Result<PeerNet, Error> {
         let Self { identity, dialer, options, store } = self;
-        options.validate()?;
+        options.check()?;
         let metrics = Metrics::new(runtime.metrics().clone());
         let peers = Peers::new(identity.public_key(), metrics.sessions.clone());
         let trust = TrustStore(Kv::new(store, "peernet.trust"));

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 use waypost_runtime::store::Kv;
-use waypost_runtime::{Child, Restart, Runtime};
+use waypost_runtime::{Child, Runtime};
 
 use crate::crypto::{NoncePolicy, SecretKey};
 use crate::shared::Shared;
@@ -15,8 +15,8 @@ use crate::state::cells::Table;
 use crate::sync::{Link, peer, wrong_answer};
 use crate::wire::{Dialect, Request, Response};
 use crate::{
-    DeviceConfig, DeviceInfo, Envelope, Error, Event, JoinOutcome, JoinRequest, Pairing, PairingFlow, PeerId,
-    State, Subscription, Tab, Transport, VectorClock,
+    DeviceInfo, DeviceOptions, Envelope, Error, Event, JoinOutcome, JoinRequest, Pairing, PairingFlow,
+    PeerId, State, Subscription, Tab, Transport, VectorClock,
 };
 
 /// A Wolfpack device. Clones share it, and its actors end when the last one is dropped.
@@ -54,16 +54,16 @@ impl Device {
         runtime: &Runtime,
         kv: Kv,
         key: SecretKey,
-        config: DeviceConfig,
+        options: DeviceOptions,
         transport: Arc<dyn Transport>,
     ) -> Result<Self, Error> {
-        config.check()?;
-        if config.nonces == NoncePolicy::SpecExactUnsafe {
+        options.check()?;
+        if options.nonces == NoncePolicy::SpecExactUnsafe {
             tracing::warn!(
                 "Wolfpack nonces are spec-exact-unsafe: they repeat, which exposes events to any peer"
             );
         }
-        let shared = Arc::new(Shared::open(runtime, kv, key, config, transport).await?);
+        let shared = Arc::new(Shared::open(runtime, kv, key, options, transport).await?);
         Ok(Self(Arc::new(Running { pairing: PairingFlow::start(&shared), shared, peers: Mutex::default() })))
     }
 
@@ -162,10 +162,7 @@ impl Device {
         let shared = &self.0.shared;
         let start = || {
             let link = Arc::new(Link::new(shared.clone(), peer.clone()));
-            (
-                link.clone(),
-                shared.supervisor.spawn_task("peer", Restart::Never, move || peer::run(link.clone())),
-            )
+            (link.clone(), shared.supervisor.spawn_once("peer", peer::run(link)))
         };
         self.0
             .peers

@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use waypost_runtime::text::steers;
+
 /// Why something was refused or failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -90,5 +92,5 @@ impl Error {
 
 /// Parser errors quote their input, which may be megabytes of a stranger's choosing.
 pub(crate) fn brief(cause: impl Display) -> String {
-    cause.to_string().chars().take(300).map(|c| if c.is_control() { ' ' } else { c }).collect()
+    cause.to_string().chars().take(300).map(|c| if steers(c) { ' ' } else { c }).collect()
 }

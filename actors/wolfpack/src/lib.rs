@@ -21,13 +21,13 @@
 //! ```
 
 mod clock;
-mod config;
 pub mod crypto;
 mod device;
 mod envelope;
 mod error;
 mod event;
 pub mod limits;
+mod options;
 mod pairing;
 mod shared;
 mod state;
@@ -39,11 +39,11 @@ pub mod wire;
 pub mod xpi;
 
 pub use clock::{Causality, VectorClock};
-pub use config::DeviceConfig;
 pub use device::{Device, Progress};
 pub use envelope::Envelope;
 pub use error::Error;
 pub use event::{Event, ExtensionSource, PrefValue};
+pub use options::DeviceOptions;
 pub use pairing::actor::PairingFlow;
 pub use pairing::{DeviceInfo, JoinOutcome, JoinRequest, Pairing};
 pub use state::{Change, Container, Extension, Package, SearchEngine, State, Tab};

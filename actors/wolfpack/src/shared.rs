@@ -11,11 +11,11 @@ use waypost_runtime::{Counter, Env, Metrics, Runtime, Supervisor};
 use crate::crypto::{NonceSource, PublicKey, Sealed, SecretKey};
 use crate::store::{Identity, Page, Partner, Store};
 use crate::wire::EncryptedEvent;
-use crate::{DeviceConfig, DeviceInfo, Envelope, Error, Pairing, Transport};
+use crate::{DeviceInfo, DeviceOptions, Envelope, Error, Pairing, Transport};
 
 pub(crate) struct Shared {
     pub(crate) info: DeviceInfo,
-    pub(crate) config: DeviceConfig,
+    pub(crate) options: DeviceOptions,
     pub(crate) store: Store,
     pub(crate) supervisor: Supervisor,
     pub(crate) transport: Arc<dyn Transport>,
@@ -35,25 +35,25 @@ impl Shared {
         runtime: &Runtime,
         kv: Kv,
         key: SecretKey,
-        config: DeviceConfig,
+        options: DeviceOptions,
         transport: Arc<dyn Transport>,
     ) -> Result<Self, Error> {
         let (supervisor, env) = (runtime.supervisor(PROTOCOL), runtime.env());
         let (identity, run) = Identity::begin_run(&kv, key.public(), wall_clock(env)).await?;
         let info = DeviceInfo {
             device_id: identity.device_id,
-            device_name: config.name.clone(),
+            device_name: options.name.clone(),
             public_key: key.public(),
         };
         let metrics = runtime.metrics().clone();
         let shared = Self {
             store: Store::start(&supervisor, kv, &info.device_id, &key)?,
-            nonces: NonceSource::new(config.nonces, run),
+            nonces: NonceSource::new(options.nonces, run),
             turns: Semaphore::new(TURNS),
             received: metrics.counter("wolfpack_events_received", "New events from paired devices", &[]),
             telling_transport: Mutex::default(),
             info,
-            config,
+            options,
             supervisor,
             transport,
             key,

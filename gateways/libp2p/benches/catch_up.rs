@@ -10,10 +10,10 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tempfile::TempDir;
 use tokio::process::Command;
-use waypost_libp2p::{NetworkConfig, WolfpackNode};
+use waypost_libp2p::{NetworkOptions, WolfpackNode};
 use waypost_runtime::Runtime;
 use waypost_runtime::store::{SledStore, StoreSettings};
-use waypost_wolfpack::{Device, DeviceConfig, Envelope, Event, JoinOutcome, PrefValue, VectorClock};
+use waypost_wolfpack::{Device, DeviceOptions, Envelope, Event, JoinOutcome, PrefValue, VectorClock};
 
 /// As in the `waypost` binary.
 #[global_allocator]
@@ -151,7 +151,8 @@ async fn start(dir: &Path) -> (Runtime, WolfpackNode) {
     let store = SledStore::open(dir, &StoreSettings::default()).unwrap();
     let runtime = Runtime::builder().start(store.clone()).unwrap();
     let keys = dir.join("wolfpack");
-    let node = WolfpackNode::start(&runtime, store, &keys, DeviceConfig::default(), NetworkConfig::default());
+    let node =
+        WolfpackNode::start(&runtime, store, &keys, DeviceOptions::default(), NetworkOptions::default());
     let node = node.await.unwrap();
     (runtime, node)
 }

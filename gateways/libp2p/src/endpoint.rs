@@ -10,7 +10,7 @@ use waypost_runtime::Backoff;
 
 use crate::codec::{Cut, Message};
 use crate::driver::{Command, Driver, View};
-use crate::{Error, NetworkConfig, address, swarm};
+use crate::{Error, NetworkOptions, address, swarm};
 
 /// A libp2p peer on TCP with Noise and Yamux, and on QUIC. Its sockets close when the last clone is dropped.
 #[derive(Clone)]
@@ -25,6 +25,7 @@ struct Handle {
 
 /// The protocol that an endpoint carries.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Service {
     /// Its libp2p id, which must start with `/`.
     pub protocol: &'static str,
@@ -60,18 +61,18 @@ pub enum Incoming {
 }
 
 impl Endpoint {
-    /// Listens as `config` says, as the peer whose Ed25519 key is `seed`. It does not dial `config.peers`:
+    /// Listens as `options` says, as the peer whose Ed25519 key is `seed`. It does not dial `options.peers`:
     /// see [`keep_connected`](Self::keep_connected).
     pub async fn bind(
         seed: [u8; 32],
         service: &Service,
-        config: &NetworkConfig,
+        options: &NetworkOptions,
     ) -> Result<(Self, mpsc::Receiver<Incoming>), Error> {
-        config.check()?;
+        options.check()?;
         let key = Keypair::ed25519_from_bytes(seed).expect("any 32 bytes are an Ed25519 key");
-        let mut swarm = swarm::build(key, service, config)?;
+        let mut swarm = swarm::build(key, service, options)?;
         let mut ports = Vec::new();
-        for wanted in &config.listen {
+        for wanted in &options.listen {
             let failed = |cause: String| Error::Start(format!("cannot listen on {wanted}: {cause}"));
             let address = address::with_free_port(wanted).map_err(|cause| failed(cause.to_string()))?;
             ports.push(address.iter().nth(1).map(|port| port.acquire()));

@@ -4,13 +4,13 @@
 //! carries requests and responses without reading them.
 //!
 //! ```no_run
-//! use waypost_libp2p::{NetworkConfig, WolfpackNode};
-//! use waypost_wolfpack::{DeviceConfig, Event, PrefValue};
+//! use waypost_libp2p::{NetworkOptions, WolfpackNode};
+//! use waypost_wolfpack::{DeviceOptions, Event, PrefValue};
 //!
 //! # async fn example(runtime: &waypost_runtime::Runtime) -> Result<(), Box<dyn std::error::Error>> {
 //! # let store = std::sync::Arc::new(waypost_runtime::store::MemoryStore::default());
 //! let keys = std::path::Path::new("data/wolfpack");
-//! let node = WolfpackNode::start(runtime, store, keys, DeviceConfig::default(), NetworkConfig::default()).await?;
+//! let node = WolfpackNode::start(runtime, store, keys, DeviceOptions::default(), NetworkOptions::default()).await?;
 //! let mut changes = node.device().subscribe().await?;
 //! node.device().emit([Event::PrefSet { key: "browser.startup.page".into(), value: PrefValue::Int(3) }]).await?;
 //! println!("{:?}", changes.next().await?);
@@ -20,16 +20,17 @@
 
 mod address;
 mod codec;
-mod config;
 mod driver;
 mod endpoint;
+mod muxer;
+mod options;
 mod swarm;
 mod wolfpack;
 
 pub use codec::{Cut, Message};
-pub use config::NetworkConfig;
 pub use endpoint::{Endpoint, Incoming, Service};
 pub use libp2p::{Multiaddr, PeerId};
+pub use options::NetworkOptions;
 pub use wolfpack::WolfpackNode;
 
 /// Why the gateway could not do something.
@@ -38,7 +39,7 @@ pub use wolfpack::WolfpackNode;
 pub enum Error {
     /// The settings cannot work.
     #[error("{0}")]
-    Config(String),
+    Invalid(String),
     /// A socket or key file could not be set up.
     #[error("{0}")]
     Start(String),

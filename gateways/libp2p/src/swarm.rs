@@ -8,10 +8,11 @@ use libp2p::kad::store::MemoryStore;
 use libp2p::request_response::{self, ProtocolSupport};
 use libp2p::swarm::NetworkBehaviour;
 use libp2p::swarm::behaviour::toggle::Toggle;
-use libp2p::{StreamProtocol, Swarm, SwarmBuilder, identify, kad, mdns, noise, tcp, yamux};
+use libp2p::{StreamProtocol, Swarm, SwarmBuilder, identify, kad, mdns, noise, tcp};
 
 use crate::codec::Codec;
-use crate::{Error, NetworkConfig, Service, address};
+use crate::muxer::Yamux;
+use crate::{Error, NetworkOptions, Service, address};
 
 #[derive(NetworkBehaviour)]
 pub(crate) struct Stack {
@@ -22,11 +23,15 @@ pub(crate) struct Stack {
     pub(crate) kademlia: Toggle<kad::Behaviour<MemoryStore>>,
 }
 
-pub(crate) fn build(key: Keypair, service: &Service, config: &NetworkConfig) -> Result<Swarm<Stack>, Error> {
-    let stack = Stack::new(&key, service, config)?;
+pub(crate) fn build(
+    key: Keypair,
+    service: &Service,
+    options: &NetworkOptions,
+) -> Result<Swarm<Stack>, Error> {
+    let stack = Stack::new(&key, service, options)?;
     let Ok(builder) = SwarmBuilder::with_existing_identity(key)
         .with_tokio()
-        .with_tcp(tcp::Config::default().nodelay(true), noise::Config::new, yamux::Config::default)
+        .with_tcp(tcp::Config::default().nodelay(true), noise::Config::new, || Yamux)
         .map_err(|cause| Error::Start(format!("cannot set up Noise: {cause}")))?
         .with_quic()
         .with_behaviour(|_| stack);
@@ -34,7 +39,7 @@ pub(crate) fn build(key: Keypair, service: &Service, config: &NetworkConfig) -> 
 }
 
 impl Stack {
-    fn new(key: &Keypair, service: &Service, config: &NetworkConfig) -> Result<Self, Error> {
+    fn new(key: &Keypair, service: &Service, options: &NetworkOptions) -> Result<Self, Error> {
         let peer = key.public().to_peer_id();
         let limits = ConnectionLimits::default()
             .with_max_pending_incoming(Some(MAX_CONNECTIONS_EACH_WAY))
@@ -55,25 +60,25 @@ impl Stack {
                 .with_max_concurrent_streams(MAX_STREAMS_PER_CONNECTION),
         );
         let mdns =
-            (config.mdns.then(|| mdns::tokio::Behaviour::new(mdns::Config::default(), peer)).transpose())
+            (options.mdns.then(|| mdns::tokio::Behaviour::new(mdns::Config::default(), peer)).transpose())
                 .map_err(|cause| Error::Start(format!("cannot start mDNS: {cause}")))?;
         Ok(Self {
             limits: connection_limits::Behaviour::new(limits),
             identify: identify::Behaviour::new(identify),
             requests,
             mdns: mdns.into(),
-            kademlia: config.kademlia.then(|| routing_only_dht(peer, config)).into(),
+            kademlia: options.kademlia.then(|| routing_only_dht(peer, options)).into(),
         })
     }
 }
 
 /// Answers lookups, so that a few devices form a DHT of their own, but stores no records for anybody.
-fn routing_only_dht(peer: libp2p::PeerId, config: &NetworkConfig) -> kad::Behaviour<MemoryStore> {
+fn routing_only_dht(peer: libp2p::PeerId, options: &NetworkOptions) -> kad::Behaviour<MemoryStore> {
     let mut settings = kad::Config::new(kad::PROTOCOL_NAME);
     settings.set_record_filtering(kad::StoreInserts::FilterBoth);
     let mut dht = kad::Behaviour::with_config(peer, MemoryStore::new(peer), settings);
     dht.set_mode(Some(kad::Mode::Server));
-    for contact in &config.bootstrap {
+    for contact in &options.bootstrap {
         if let Some(peer) = address::peer_of(contact) {
             dht.add_address(&peer, contact.clone());
         }

@@ -16,9 +16,9 @@ use tokio::task::JoinSet;
 use waypost_runtime::store::{KeyValueStore, Kv};
 use waypost_runtime::{Child, Metrics, Restart, Runtime, Supervisor, files, text};
 use waypost_wolfpack::limits::{JOIN_TIMEOUT, MAX_MESSAGE_BYTES, REQUEST_TIMEOUT};
-use waypost_wolfpack::{Device, DeviceConfig, Error as DeviceError, PeerId, Transport, wire};
+use waypost_wolfpack::{Device, DeviceOptions, Error as DeviceError, PeerId, Transport, wire};
 
-use crate::{Cut, Endpoint, Error, Incoming, NetworkConfig, Service, address};
+use crate::{Cut, Endpoint, Error, Incoming, NetworkOptions, Service, address};
 
 /// A Wolfpack device with its libp2p endpoint. Dropping it stops answering peers.
 pub struct WolfpackNode {
@@ -48,8 +48,8 @@ impl WolfpackNode {
         runtime: &Runtime,
         store: Arc<dyn KeyValueStore>,
         key_dir: &Path,
-        mut config: DeviceConfig,
-        mut network: NetworkConfig,
+        mut options: DeviceOptions,
+        mut network: NetworkOptions,
     ) -> Result<Self, Error> {
         network.check()?;
         let device_key = Self::load_secret(&key_dir.join("device.key"))?;
@@ -57,7 +57,7 @@ impl WolfpackNode {
         for listen in network.listen.iter_mut().filter(|listen| address::port_of(listen) == Some(0)) {
             *listen = with_last_port(&Kv::new(store.clone(), "libp2p"), listen).await?;
         }
-        config.tab_senders.extend(network.peers.iter().filter_map(address::peer_of).map(device_side));
+        options.tab_senders.extend(network.peers.iter().filter_map(address::peer_of).map(device_side));
 
         let (endpoint, incoming) = Endpoint::bind(peer_key, &Service::WOLFPACK, &network).await?;
         let transport = Libp2pTransport {
@@ -67,9 +67,14 @@ impl WolfpackNode {
             tasks: Handle::current(),
             dialers: Mutex::default(),
         };
-        let device =
-            Device::open(runtime, Kv::new(store, "wolfpack"), device_key.into(), config, Arc::new(transport))
-                .await?;
+        let device = Device::open(
+            runtime,
+            Kv::new(store, "wolfpack"),
+            device_key.into(),
+            options,
+            Arc::new(transport),
+        )
+        .await?;
         let mut tasks = JoinSet::new();
         tasks.spawn(dispatch(incoming, device.clone(), runtime.metrics().clone()));
         Ok(Self { device, endpoint, _dispatch: tasks })
@@ -134,7 +139,7 @@ async fn dispatch(mut incoming: mpsc::Receiver<Incoming>, device: Device, metric
 
 struct Libp2pTransport {
     endpoint: Endpoint,
-    network: NetworkConfig,
+    network: NetworkOptions,
     supervisor: Supervisor,
     tasks: Handle,
     dialers: Mutex<HashMap<Multiaddr, Dialer>>,

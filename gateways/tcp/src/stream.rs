@@ -6,13 +6,13 @@ use std::net::SocketAddr;
 use futures::future::BoxFuture;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
-use waypost_peernet::{Dialer, PROTOCOL, PeerNet, Stream};
+use waypost_peernet::{Dial, PROTOCOL, PeerNet, Stream};
 
 /// Dials `host:port` addresses.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tcp;
 
-impl Dialer for Tcp {
+impl Dial for Tcp {
     fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
         Box::pin(async move {
             let stream = TcpStream::connect(address).await?;

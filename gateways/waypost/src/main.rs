@@ -5,7 +5,6 @@ mod cli;
 use std::process::ExitCode;
 
 use clap::Parser;
-use waypost_runtime::text::printable;
 
 /// glibc's allocator is slower with many small messages and keeps the memory of a burst.
 #[global_allocator]
@@ -20,11 +19,5 @@ fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     };
-    match run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {}", printable(&format!("{error:#}")));
-            ExitCode::FAILURE
-        }
-    }
+    cli::report(run())
 }

@@ -3,9 +3,10 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::Stream;
-use waypost_runtime::store::{KeyValueStore, LogStore, SledStore, StoreError};
+use waypost_runtime::store::{KeyValueStore, LogStore, SledStore};
 use waypost_runtime::{Endpoint, NodeEvent, RoomKind, Runtime};
 use waypost_web::admin::{AdminServer, AdminServing};
 use waypost_web::{Routes, Serving, WebServer};
@@ -92,7 +93,8 @@ impl NodeBuilder {
         let (logs, values) = match store {
             Some(store) => store,
             None => {
-                let store = open_store(&config).await?;
+                let store =
+                    SledStore::open_when_free(&config.data_dir(), &config.store, LOCK_PATIENCE).await?;
                 (store.clone() as _, store as _)
             }
         };
@@ -241,15 +243,4 @@ impl Node {
 }
 
 /// A node that has just been shut down keeps the directory until its last thread has let go.
-async fn open_store(config: &Config) -> Result<Arc<SledStore>, NodeError> {
-    let mut attempts = 0;
-    loop {
-        let (path, settings) = (config.data_dir(), config.store.clone());
-        let opened = tokio::task::spawn_blocking(move || SledStore::open(&path, &settings)).await;
-        match opened.map_err(std::io::Error::other)? {
-            Err(StoreError::Locked(_)) if attempts < 100 => attempts += 1,
-            opened => return Ok(opened?),
-        }
-        tokio::time::sleep(std::time::Duration::from_millis(20)).await;
-    }
-}
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);

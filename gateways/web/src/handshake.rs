@@ -126,3 +126,17 @@ fn response(status: u16, body: &str, sends_body: bool) -> String {
          Content-Length: {length}\r\nConnection: close\r\n\r\n{body}"
     )
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_may_have_exactly_16_kib() {
+        let status = |bytes: usize| {
+            let head = format!("GET / HTTP/1.1\r\nA:{}\r\n\r\n", "b".repeat(bytes - 22));
+            Request::parse(head.as_bytes()).map(|parsed| parsed.unwrap().1).map_err(|refusal| refusal.status)
+        };
+        assert_eq!([16_384, 16_385].map(status), [Ok(16_384), Err(431)]);
+    }
+}

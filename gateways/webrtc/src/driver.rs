@@ -4,6 +4,7 @@
 //! full we hold its DTLS datagrams back, which fills the sender's window, and keep answering ICE.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ use str0m::net::{Protocol, Receive};
 use str0m::{Event, Input, Output, Rtc, RtcError};
 use waypost_runtime::{ChannelSpec, Close, DataChannel, Message};
 
-use crate::WebRtcSettings;
+use crate::WebRtcOptions;
 use crate::channel::{Channel, MAX_CANDIDATES, Shared};
 use crate::sdp::{self, Description};
 use crate::sockets::{MAX_DATAGRAM_BYTES, Path, Sockets};
@@ -42,7 +43,7 @@ pub(crate) struct Driver {
 type Step = Result<(), Close>;
 
 impl Driver {
-    pub(crate) fn new(rtc: Rtc, sockets: Sockets, spec: ChannelSpec, settings: &WebRtcSettings) -> Self {
+    pub(crate) fn new(rtc: Rtc, sockets: Sockets, spec: ChannelSpec, options: &WebRtcOptions) -> Self {
         let now = Instant::now();
         Self {
             rtc,
@@ -56,9 +57,9 @@ impl Driver {
             held: VecDeque::new(),
             window: Window::default(),
             wake_at: now,
-            give_up_at: now + settings.connect_timeout.min(FOREVER),
+            give_up_at: now + options.connect_timeout.min(FOREVER),
             close_by: None,
-            silence_timeout: settings.silence_timeout.min(FOREVER),
+            silence_timeout: options.silence_timeout.min(FOREVER),
         }
     }
 
@@ -75,17 +76,27 @@ impl Driver {
     pub(crate) fn start(self) -> Arc<dyn DataChannel> {
         let (channel, mut driver) = (Channel(self.shared.clone()), Box::new(self));
         tokio::spawn(async move {
-            let close = loop {
-                if let Err(close) = driver.turn().await {
-                    break close;
-                }
-            };
+            let Err(close) = driver.run().await;
             if driver.rtc.is_connected() && driver.rtc.close().is_ok() {
                 let _ = driver.pump().await;
             }
             driver.shared.with(|state| state.end = Some(close));
         });
         Arc::new(channel)
+    }
+
+    async fn run(&mut self) -> Result<Infallible, Close> {
+        // ICE asks for no timer until it has been told the time once. An answerer would send no check before it
+        // got one, and behind a NAT it gets none before it has sent one.
+        self.tell_time(Instant::now()).await?;
+        loop {
+            self.turn().await?;
+        }
+    }
+
+    async fn tell_time(&mut self, now: Instant) -> Step {
+        self.rtc.handle_input(Input::Timeout(now)).map_err(broken)?;
+        self.pump().await
     }
 
     async fn turn(&mut self) -> Step {
@@ -95,8 +106,7 @@ impl Driver {
         self.write_messages().await?;
         let now = Instant::now();
         if self.wake_at <= now {
-            self.rtc.handle_input(Input::Timeout(now)).map_err(broken)?;
-            self.pump().await?;
+            self.tell_time(now).await?;
         }
         self.shared.state.send_modify(|_| {});
         self.check_deadlines(now)?;

@@ -2,10 +2,10 @@
 //!
 //! ```
 //! use waypost_runtime::{ChannelSpec, Negotiate};
-//! use waypost_webrtc::{WebRtc, WebRtcSettings};
+//! use waypost_webrtc::{WebRtc, WebRtcOptions};
 //!
 //! # #[tokio::main] async fn main() -> std::io::Result<()> {
-//! let (webrtc, spec) = (WebRtc::new(WebRtcSettings::loopback()), ChannelSpec::new("chat", ""));
+//! let (webrtc, spec) = (WebRtc::new(WebRtcOptions::loopback()), ChannelSpec::new("chat", ""));
 //! let (offer, caller) = webrtc.offer(spec).await?;
 //! let (answer, callee) = webrtc.answer(spec, &offer).await?;
 //! caller.handle_answer(&answer);
@@ -22,8 +22,8 @@ mod driver;
 #[cfg(feature = "__fuzz")]
 #[doc(hidden)]
 pub mod fuzz;
+mod options;
 mod sdp;
-mod settings;
 mod sockets;
 mod stun;
 mod window;
@@ -39,8 +39,8 @@ use str0m::{Candidate, Rtc};
 use waypost_runtime::{ChannelSpec, DataChannel, Negotiate};
 
 use self::driver::Driver;
+pub use self::options::WebRtcOptions;
 use self::sdp::Description;
-pub use self::settings::WebRtcSettings;
 use self::sockets::Sockets;
 
 /// The largest message, in bytes, that a channel takes or sends.
@@ -48,12 +48,12 @@ pub const MAX_MESSAGE_BYTES: usize = 262_144;
 
 /// Makes data channels. Each has its own UDP sockets, certificate and task.
 #[derive(Clone, Debug, Default)]
-pub struct WebRtc(WebRtcSettings);
+pub struct WebRtc(WebRtcOptions);
 
 impl WebRtc {
     /// Opens nothing until a channel is asked for.
-    pub fn new(settings: WebRtcSettings) -> Self {
-        Self(settings)
+    pub fn new(options: WebRtcOptions) -> Self {
+        Self(options)
     }
 
     /// A connection that knows all its local candidates.

@@ -126,6 +126,8 @@ impl Ledger {
             if self.pending[index].from == peer {
                 tally.counts.interrupted += self.write_off(index);
             } else if self.strike(index, peer) {
+                // A mailbox hands it over when the member is back, and that is its first arrival.
+                self.forgive(index);
                 tally.counts.interrupted += 1;
             }
         }
@@ -274,8 +276,12 @@ impl Ledger {
         if self.pending[index].waiters == 0 {
             return 0;
         }
-        self.forgiven = self.forgiven.max(self.first + index as u64 + 1);
+        self.forgive(index);
         (0..self.members.len()).filter(|&peer| self.strike(index, peer)).count() as u64
+    }
+
+    fn forgive(&mut self, index: usize) {
+        self.forgiven = self.forgiven.max(self.first + index as u64 + 1);
     }
 
     /// Returns whether `peer` was waiting for it.
@@ -335,4 +341,25 @@ pub(crate) fn matches(expected: &[u8], actual: &[u8]) -> bool {
             }
             _ => false,
         }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_that_waited_for_its_receiver_is_no_repeat_but_a_second_copy_is() {
+        for (has_arrived, repeats) in [(false, 0), (true, 1)] {
+            let (mut ledger, mut tally, now) =
+                (Ledger::new(Audience::OneOther, 2, 1), Tally::default(), Instant::now());
+            (0..2).for_each(|peer| ledger.join(peer));
+            assert!(ledger.issue(now, now));
+            if has_arrived {
+                ledger.receive(1, 0, b"", now, &mut tally);
+            }
+            ledger.depart(1, &mut tally);
+            ledger.receive(1, 0, b"", now, &mut tally);
+            assert_eq!(tally.counts.repeated, repeats);
+        }
+    }
 }

@@ -8,7 +8,7 @@ use anyhow::bail;
 use waypost_localbolt::PeerCode;
 use waypost_localbolt::peer::{Dialect, Identity, OutgoingFile, Peer, PeerOptions};
 use waypost_runtime::Runtime;
-use waypost_webrtc::{WebRtc, WebRtcSettings};
+use waypost_webrtc::{WebRtc, WebRtcOptions};
 
 use super::localbolt::{code, network};
 use super::{Client, Step, local_runtime};
@@ -29,7 +29,7 @@ impl Pairs {
         let mut options = PeerOptions::default();
         (options.device_name, options.dialect) = ("Load test".into(), Some(Dialect::Web));
         // Both ends are in this process.
-        let peer = Peer::builder(seat.url(), dialer, Arc::new(WebRtc::new(WebRtcSettings::loopback())));
+        let peer = Peer::builder(seat.url(), dialer, Arc::new(WebRtc::new(WebRtcOptions::loopback())));
         let identity = Identity::with_code(code(place, place.peer).parse()?);
         let peer = peer.identity(identity).options(options).start(&self.runtime).await?;
 

@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use sha2::{Digest, Sha256};
 use tokio::net::TcpSocket;
-use waypost_peernet::{Dialer, Error, Identity, PeerNet, PublicKey, Session, Stream, Term, Value};
+use waypost_peernet::{Dial, Error, Identity, PeerNet, PublicKey, Session, Stream, Term, Value};
 use waypost_runtime::Runtime;
 use waypost_tcp::Tcp;
 
@@ -88,7 +88,7 @@ fn check(seat: &Seat, letter: &Letter, answer: Result<Term, Error>) -> Result<()
     Ok(())
 }
 
-impl Dialer for Source {
+impl Dial for Source {
     fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
         let Some(source) = self.0 else { return Tcp.dial(address) };
         Box::pin(async move {

@@ -11,10 +11,10 @@ use anyhow::{Context, bail};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::sync::Mutex;
-use waypost_libp2p::{NetworkConfig, WolfpackNode};
+use waypost_libp2p::{NetworkOptions, WolfpackNode};
 use waypost_runtime::Runtime;
 use waypost_runtime::store::{SledStore, StoreSettings};
-use waypost_wolfpack::{Change, DeviceConfig, DeviceInfo, Event, JoinOutcome, PrefValue};
+use waypost_wolfpack::{Change, DeviceInfo, DeviceOptions, Event, JoinOutcome, PrefValue};
 
 use super::{Client, Step, local_runtime};
 use crate::Letter;
@@ -56,7 +56,7 @@ impl Pack {
         (settings.unsafe_skip_fsync, settings.cache_size.0) = (true, 4 << 20);
         let (store, keys) =
             (SledStore::open(directory.path(), &settings)?, directory.path().join("wolfpack"));
-        let (mut config, mut network) = (DeviceConfig::default(), NetworkConfig::default());
+        let (mut config, mut network) = (DeviceOptions::default(), NetworkOptions::default());
         (config.name, network.listen) = ("Load test".into(), Vec::new());
         let node = WolfpackNode::start(&self.runtime, store, &keys, config, network).await?;
 

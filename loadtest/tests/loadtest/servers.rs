@@ -69,10 +69,10 @@ async fn independent_servers_get_whole_rooms() {
 }
 
 /// Runs ops with churn until the server has gone, come back, and delivered again.
-async fn through_a_restart(keeps_its_data: bool) -> Report {
+async fn through_a_restart(scenario: Scenario, keeps_its_data: bool) -> Report {
     let server = Server::start().await;
     let proxy = Proxy::start(&server.url, Fault::None).await;
-    let mut workload = workload(Scenario::OpenFileOps, &proxy.url);
+    let mut workload = workload(scenario, &proxy.url);
     workload.churn = 5.0;
     let mut swarm = Swarm::connect(vec![workload], &patient(), |_| {}).await.unwrap();
     let (stop, delivered, failed_joins, joins) = (swarm.stopper(), Cell::new(0), Cell::new(0), Cell::new(0));
@@ -115,7 +115,7 @@ fn tolerant() -> Thresholds {
 
 #[tokio::test]
 async fn a_restart_is_counted_and_survived() {
-    let mut report = through_a_restart(true).await;
+    let mut report = through_a_restart(Scenario::OpenFileOps, true).await;
     assert!(report.counts().disconnects >= 1 && report.counts().skipped >= 1, "{report}");
     assert!(!report.failures.is_empty());
     assert!(report.judge(&tolerant()), "{report}");
@@ -123,6 +123,12 @@ async fn a_restart_is_counted_and_survived() {
 
 #[tokio::test]
 async fn a_server_that_comes_back_without_its_log_has_lost_ops() {
-    let mut report = through_a_restart(false).await;
+    let mut report = through_a_restart(Scenario::OpenFileOps, false).await;
     assert!(!report.judge(&tolerant()) && report.counts().lost >= 1, "{report}");
+}
+
+#[tokio::test]
+async fn mail_that_a_restart_left_unacknowledged_comes_again_and_is_no_repeat() {
+    let mut report = through_a_restart(Scenario::Lifeline, true).await;
+    assert!(report.counts().disconnects >= 1 && report.judge(&tolerant()), "{report}");
 }

@@ -24,7 +24,7 @@ impl Note {
             Content::View(view) => return Some(Self::View(view)),
             Content::Attached(epoch) => return Some(Self::Attached(epoch)),
             Content::Attach(WireAttach { epoch, position, seats, roster }) => {
-                let roster = roster.into_iter().map(|item| (item.member(), item.data)).collect();
+                let roster = roster.into_iter().map(|item| (item.member(), item.ticket())).collect();
                 Body::Attach(Attach { epoch, position, seats, roster })
             }
             Content::Inputs(Items { items }) => {
@@ -185,6 +185,11 @@ impl Item {
         MemberId { node: NodeId(self.node), seat: self.seat }
     }
 
+    /// A ticket or hello may live as long as its member, so it must not pin the frame that brought it.
+    fn ticket(&self) -> Bytes {
+        Bytes::copy_from_slice(&self.data)
+    }
+
     fn with_message(self, message: &Message) -> Self {
         Self { data: message.as_bytes().clone(), flag: message.as_text().is_some(), ..self }
     }
@@ -217,7 +222,7 @@ impl Item {
         let (counter, seat) = (self.number, self.seat);
         let trace = self.trace[..].try_into().ok().map(|ids| Parent(Box::new(ids)));
         let action = match self.kind {
-            JOIN => Action::Join(self.data),
+            JOIN => Action::Join(self.ticket()),
             MESSAGE => Action::Message(self.into_message()),
             LEAVE => Action::Leave,
             REQUEST => Action::Request(self.data),
@@ -262,12 +267,7 @@ impl Item {
                 except: (member.node.0 != 0).then_some(member),
                 message: self.into_message(),
             },
-            // A ticket lives as long as its member, so it must not pin the frame that brought it.
-            ADMITTED => Effect::Admitted {
-                member,
-                ticket: Bytes::copy_from_slice(&self.data),
-                is_announced: self.flag,
-            },
+            ADMITTED => Effect::Admitted { member, ticket: self.ticket(), is_announced: self.flag },
             REMOVED => Effect::Removed { member, is_announced: self.flag },
             SEND => Effect::Send(member, self.into_message()),
             NOTIFY => Effect::Notify(member, self.data),

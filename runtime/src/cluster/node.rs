@@ -247,11 +247,6 @@ impl ClusterNode {
         }
         Ok(next)
     }
-
-    pub(super) fn nodes(&self) -> Vec<NodeReport> {
-        let (view, liveness) = (self.current(), self.liveness.lock());
-        view.nodes.iter().map(|node| NodeReport::new(&view, node, liveness.last_beat(node.id()))).collect()
-    }
 }
 
 impl Placement for ClusterNode {
@@ -315,7 +310,8 @@ impl Placement for ClusterNode {
     }
 
     fn report(&self) -> Vec<NodeReport> {
-        self.nodes()
+        let (view, liveness) = (self.current(), self.liveness.lock());
+        view.nodes.iter().map(|node| NodeReport::new(&view, node, liveness.last_beat(node.id()))).collect()
     }
 }
 

@@ -63,6 +63,10 @@ impl RoomKind {
     }
 
     pub(crate) fn protocol(&self) -> &'static str {
-        self.name.split_once('.').map_or(self.name, |(protocol, _)| protocol)
+        protocol_of(self.name)
     }
+}
+
+pub(crate) fn protocol_of(kind: &str) -> &str {
+    kind.split_once('.').map_or(kind, |(protocol, _)| protocol)
 }

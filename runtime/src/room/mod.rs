@@ -23,6 +23,7 @@ pub(crate) use self::actor::{Cell, Event};
 pub use self::context::{LogFull, RoomContext};
 pub(crate) use self::edge::Asker;
 pub use self::kind::RoomKind;
+pub(crate) use self::kind::protocol_of;
 pub(crate) use self::placement::{Alone, Placement, Route};
 pub use self::registry::RoomUnavailable;
 pub(crate) use self::registry::{Kind, Registry};

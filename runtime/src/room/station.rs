@@ -290,9 +290,9 @@ impl Station {
         if self.edge_deadline.take_if(|deadline| *deadline <= now).is_some() {
             if self.edge.is_empty() {
                 let frame = self.edge.detach();
-                self.route
-                    .into_iter()
-                    .for_each(|route| self.send(cell, route.owner, Frame { body: Body::Detach, ..frame }));
+                if let Some(route) = self.route {
+                    self.send(cell, route.owner, frame);
+                }
             } else if self.edge.phase == Phase::Attaching {
                 self.attach(cell);
             }
@@ -394,7 +394,9 @@ impl Station {
             }
             Output::Read { after, through } => {
                 let reader = Reader::new(cell.core.logs.clone(), cell.id.log(), after, through);
-                self.start_io(cell, async move { Io::Read(read_missed(reader).await) });
+                // More than an outbox would close the members as slow readers, who might not come back.
+                let limit = cell.core.settings.outbox_size.0.min(MAX_CATCH_UP_BYTES);
+                self.start_io(cell, async move { Io::Read(read_missed(reader, limit).await) });
             }
             Output::Deleted => self.close_host(cell),
         }
@@ -457,12 +459,12 @@ impl Station {
     }
 }
 
-async fn read_missed(mut reader: Reader) -> Result<Vec<Entry>, StoreError> {
+async fn read_missed(mut reader: Reader, limit: u64) -> Result<Vec<Entry>, StoreError> {
     let (mut entries, mut bytes) = (Vec::new(), 0);
     while let Some(page) = reader.next_page().await? {
         let missed = page.into_iter().flat_map(|(_, record)| record.into_entries());
         entries.extend(missed.inspect(|entry| bytes += entry.stored.weight()));
-        if bytes > MAX_CATCH_UP_BYTES {
+        if bytes > limit {
             return Err(StoreError::Full("an edge is too far behind".into()));
         }
     }

@@ -1,14 +1,17 @@
 //! A peer inside the process.
 
 use std::future::poll_fn;
+use std::io::ErrorKind;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use futures::{StreamExt, sink, stream};
 use parking_lot::Mutex;
 use tokio::time::Sleep;
 
 use super::Session;
-use crate::{Close, Message};
+use crate::{Close, Message, WireReceiver, WireSender};
 
 /// A connection without a socket, from [`Runtime::connect`](crate::Runtime::connect) or
 /// [`Runtime::join`](crate::Runtime::join). It has a remote peer's credit and outbox.
@@ -53,6 +56,20 @@ impl LocalClient {
             next.map(Ok).or(close.map(Err)).map_or(Poll::Pending, Poll::Ready)
         })
         .await
+    }
+
+    /// The halves that a [`Dial`](crate::Dial) returns. Use both from one task.
+    pub fn into_wire(self) -> (WireSender, WireReceiver) {
+        let client = Arc::new(self);
+        let sender = sink::unfold(client.clone(), async |client: Arc<Self>, message: Message| {
+            if client.send(message).await { Ok(client) } else { Err(ErrorKind::BrokenPipe.into()) }
+        });
+        let receiver = stream::unfold(Some(client), async |client| {
+            let next = client.as_ref()?.recv().await;
+            let client = client.filter(|_| next.is_ok());
+            Some((next, client))
+        });
+        (Box::pin(sender), receiver.fuse().boxed())
     }
 }
 

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use super::{Port, Signal};
 use crate::message::OVERHEAD;
 use crate::room::frame::Action;
-use crate::room::{Asker, Cell, Event};
+use crate::room::{Asker, Cell, Event, protocol_of};
 use crate::runtime::Core;
 use crate::{Close, Env, Message, RoomId, RoomUnavailable};
 
@@ -59,8 +59,7 @@ impl Endpoint {
     /// Connections that need no handshake: each joins the room of `kind` whose key is the last
     /// segment of its path, and all its messages go there.
     pub fn by_path(kind: &'static str) -> Self {
-        let protocol = kind.split_once('.').map_or(kind, |(protocol, _)| protocol);
-        Self::new(protocol, move |peer| {
+        Self::new(protocol_of(kind), move |peer| {
             Direct(RoomId::new(kind, peer.path.rsplit('/').next().unwrap_or_default()), Bytes::new())
         })
     }

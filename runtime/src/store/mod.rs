@@ -13,6 +13,8 @@ use futures::future::BoxFuture;
 
 pub use self::kv::{Batch, KeyValueStore, Kv, Visitor};
 pub use self::memory::MemoryStore;
+#[cfg(feature = "__fuzz")]
+pub use self::sled::check_bundle;
 pub use self::sled::{SledStore, StoreSettings};
 pub use crate::log::{CopyReport, copy_logs};
 

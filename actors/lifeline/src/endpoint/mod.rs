@@ -8,6 +8,8 @@ mod groups;
 mod mail;
 mod replay;
 mod store;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;

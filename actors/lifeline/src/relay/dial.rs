@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use futures::{SinkExt, StreamExt, sink, stream};
+use futures::{SinkExt, StreamExt};
 use tokio::time::{Instant, timeout};
 use waypost_runtime::{Backoff, Close, Dial, LocalClient, Peer, WireReceiver, WireSender};
 
@@ -81,20 +81,6 @@ impl Relay {
 /// Connects to this relay from inside the process, whatever the URL. Use both halves from one task.
 impl Dial for Relay {
     fn dial(&self, _url: &str) -> BoxFuture<'static, io::Result<(WireSender, WireReceiver)>> {
-        let wire = self.open(Side::Accepted).map(Arc::new).map(|gate| {
-            let sender = sink::unfold(
-                gate.clone(),
-                async |gate: Arc<LocalClient>, frame: waypost_runtime::Message| {
-                    if gate.send(frame).await { Ok(gate) } else { Err(io::ErrorKind::BrokenPipe.into()) }
-                },
-            );
-            let receiver = stream::unfold(Some(gate), async |gate| {
-                let frame = gate.as_ref()?.recv().await;
-                let gate = gate.filter(|_| frame.is_ok());
-                Some((frame, gate))
-            });
-            (Box::pin(sender) as WireSender, receiver.fuse().boxed())
-        });
-        Box::pin(std::future::ready(wire))
+        Box::pin(std::future::ready(self.open(Side::Accepted).map(LocalClient::into_wire)))
     }
 }

@@ -104,14 +104,9 @@ impl MeshGate {
                 return self.spend(cx, Address::Person(recipient), keys).map(Some);
             }
             Control::Link { role, token } => {
-                let digest = |token: &str| crypto::hash::<32>(&[token.as_bytes()]);
-                let matches =
-                    |ours: &String| token.is_some_and(|theirs| digest(&theirs).ct_eq(&digest(ours)).into());
-                require!(
-                    self.relay.settings.link_token.as_ref().is_none_or(matches),
-                    Unauthorized,
-                    "wrong link token"
-                );
+                let ours = self.relay.settings.link_token.as_ref();
+                let is_allowed = ours.is_none_or(|ours| token.is_some_and(|theirs| ours.matches(&theirs)));
+                require!(is_allowed, Unauthorized, "wrong link token");
                 self.start_link(cx, role)?;
             }
             unanswered => {
@@ -125,10 +120,8 @@ impl MeshGate {
     fn handle_link_frame(&mut self, cx: &mut GateContext, frame: Control) {
         let orderly = match (frame, &self.link, self.side) {
             (Control::Hello { v: 1, .. }, None, Side::Dialling) => {
-                cx.send(
-                    Control::Link { role: Role::Relay, token: self.relay.settings.link_token.clone() }
-                        .to_text(),
-                );
+                let token = self.relay.settings.link_token.as_ref().map(|token| token.expose().to_owned());
+                cx.send(Control::Link { role: Role::Relay, token }.to_text());
                 self.start_link(cx, Role::Relay).is_ok()
             }
             (Control::Hello { .. }, ..) => false,

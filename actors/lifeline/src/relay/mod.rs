@@ -37,14 +37,14 @@ pub struct Relay(Arc<Shared>);
 
 impl Relay {
     /// The rooms that every node of a relay must register.
-    pub fn rooms(settings: &RelaySettings) -> [RoomKind; 2] {
+    pub fn rooms(settings: &RelaySettings) -> Vec<RoomKind> {
         let settings = settings.clone();
         // A mailbox bounds its own log: one that was refused an append could not even take an ack.
         let mailboxes = RoomKind::new(mailbox::KIND, move |key| mailbox::Mailbox::new(key, &settings))
             .durable(Duration::from_millis(shelf::SPENT_MS))
             .max_log_bytes(u64::MAX)
             .linger(LINGER);
-        [mailboxes, RoomKind::new(hub::KIND, |_| hub::Hub::default())]
+        vec![mailboxes, RoomKind::new(hub::KIND, |_| hub::Hub::default())]
     }
 
     /// Starts the relay on a runtime that has its [rooms](Self::rooms). It fails as [`RelaySettings::check`] does.

@@ -4,11 +4,12 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
+use waypost_runtime::Secret;
 
 use super::admit::MAX_HOPS;
 
 /// The `[lifeline]` settings.
-#[derive(Clone, Deserialize, Serialize)]
+#[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RelaySettings {
@@ -21,8 +22,7 @@ pub struct RelaySettings {
     /// The `/mesh` URLs of relays to stay linked to. One side of a pair is enough.
     pub links: Vec<String>,
     /// If set, relays and carriers must show it to link, and it is shown to those in `links`.
-    #[serde(skip_serializing)]
-    pub link_token: Option<String>,
+    pub link_token: Option<Secret>,
     /// The host names that clients reach this relay by. If set, a key proof made for another is refused.
     pub hosts: Vec<String>,
     /// The most messages held for one recipient or group.
@@ -81,12 +81,5 @@ impl Default for RelaySettings {
             total_size: ByteSize::gib(8),
             sweep_interval: Duration::from_secs(60 * 60),
         }
-    }
-}
-
-impl std::fmt::Debug for RelaySettings {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        // The serialised form leaves out the token.
-        f.write_str(&crate::json::to_text(self))
     }
 }

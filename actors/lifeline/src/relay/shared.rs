@@ -1,14 +1,12 @@
 //! What a relay's connections have in common, and their way to the mailboxes.
 
 use std::collections::HashMap;
-use std::convert::Infallible;
 
 use bytes::Bytes;
-use futures::future::OptionFuture;
-use futures::{FutureExt, Stream, TryStreamExt};
+use futures::{Stream, TryStreamExt};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use waypost_runtime::{Child, Close, Counter, Gauge, Outlet, Restart, Runtime};
+use waypost_runtime::{Child, Close, Counter, Gauge, Outlet, Runtime};
 
 use super::mailbox::{self, PAGE_ITEMS};
 use super::quota::{Amount, Ledger};
@@ -103,7 +101,7 @@ impl Shared {
             }
         }
 
-        let mut once = Some(async move {
+        Task(self.runtime.supervisor(PROTOCOL).spawn_once(role, async move {
             let mut closer = Closer(outlet, Close::new(Close::INTERNAL, "delivery_failed"));
             match work.await {
                 Ok(()) | Err(Failure::Gone) => closer.1 = Close::new(Close::NORMAL, ""),
@@ -111,9 +109,6 @@ impl Shared {
                 Err(Failure::Unavailable) => closer.1 = Close::new(Close::TRY_LATER, "mailbox_unavailable"),
             }
             drop(closer);
-        });
-        Task(self.runtime.supervisor(PROTOCOL).spawn_task(role, Restart::Never, move || {
-            OptionFuture::from(once.take()).map(|_| Ok::<_, Infallible>(()))
         }))
     }
 

@@ -3,6 +3,8 @@
 mod endpoint;
 mod formats;
 mod groups;
+mod limits;
 mod links;
 mod relay;
+mod stored;
 mod support;

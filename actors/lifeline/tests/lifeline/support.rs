@@ -30,14 +30,14 @@ impl Node {
     }
 
     pub(crate) fn with(configure: impl FnOnce(&mut RelaySettings)) -> Self {
-        let (directory, mut settings) = (TempDir::new().unwrap(), RelaySettings::default());
+        Self::in_directory(TempDir::new().unwrap(), configure)
+    }
+
+    pub(crate) fn in_directory(directory: TempDir, configure: impl FnOnce(&mut RelaySettings)) -> Self {
+        let mut settings = RelaySettings::default();
         configure(&mut settings);
-        Self::start(
-            SledStore::open(directory.path(), &StoreSettings::default()).unwrap(),
-            settings,
-            directory,
-            START,
-        )
+        let store = SledStore::open(directory.path(), &StoreSettings::default()).unwrap();
+        Self::start(store, settings, directory, START)
     }
 
     /// Stops every actor, and starts again on the same store with the clock at `now`.

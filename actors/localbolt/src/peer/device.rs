@@ -1,13 +1,13 @@
 //! Other devices, as a rendezvous shows them.
 
 use std::fmt;
-use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::error::excerpt;
 use crate::PeerCode;
+use crate::rendezvous::network::is_private;
 
 /// A device's own account of itself. Nothing in it is proved.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -69,19 +69,10 @@ pub enum Scope {
 impl Scope {
     /// A name is local only if public DNS cannot hold it.
     pub(super) fn of_url(url: &str) -> Self {
-        let rest = url.split_once("://").map_or(url, |(_, rest)| rest);
-        let authority = rest.split(['/', '?', '#']).next().unwrap_or_default();
-        let place = authority.rsplit('@').next().unwrap_or_default();
-        let host = match place.strip_prefix('[') {
-            Some(bracketed) => bracketed.split(']').next(),
-            None => place.split(':').next(),
-        };
-        let host = host.unwrap_or_default().trim_end_matches('.').to_ascii_lowercase();
-        let is_local = match host.parse::<IpAddr>().map(|address| address.to_canonical()) {
-            Ok(IpAddr::V4(ip)) => {
-                ip.is_private() || matches!(ip.octets(), [127, ..] | [169, 254, ..] | [100, 64..128, ..])
-            }
-            Ok(IpAddr::V6(ip)) => ip.is_loopback() || ip.is_unique_local() || ip.is_unicast_link_local(),
+        let url = url.parse::<http::Uri>().unwrap_or_default();
+        let host = url.host().unwrap_or_default().trim_matches(['[', ']', '.']).to_ascii_lowercase();
+        let is_local = match host.parse() {
+            Ok(address) => is_private(address),
             Err(_) => {
                 let is_bare = !host.contains('.') && host.starts_with(char::is_alphabetic);
                 is_bare

@@ -54,7 +54,7 @@ impl Inbound {
         }
         let assembly = Assembly::new(manifest.clone(), &link.options, link.codec.agreed.has_hash)?;
         match id {
-            Some(id) => link.remember(id, Direction::Incoming)?,
+            Some(id) => link.ledger.lock().remember(id, Direction::Incoming)?,
             None => tracing::warn!("[REPLAY_UNGUARDED] a file came without a transferId"),
         }
         let (file, shared, mailbox) = transfer::receive(link, &manifest);

@@ -11,8 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Mutex;
-use tokio::time::Instant;
-use waypost_runtime::store::{Batch, Kv, MemoryStore, SledStore, StoreError, StoreSettings};
+use waypost_runtime::store::{Batch, Kv, MemoryStore, SledStore, StoreSettings};
 use waypost_runtime::{Bytes, Env};
 
 use super::crypto::{KeyPair, PublicKey};
@@ -137,21 +136,12 @@ impl Keyring {
 
 impl Place {
     async fn open(&self) -> Result<Kv, Error> {
-        let (directory, settings) = match self {
-            Self::Open(kv) => return Ok(kv.clone()),
-            Self::Directory(directory, settings) => (directory, settings),
-        };
-        let started = Instant::now();
-        loop {
-            let (directory, settings) = (directory.clone(), settings.clone());
-            let opened = super::blocking(move || Ok(SledStore::open(&directory, &settings))).await;
-            match opened.map_err(|error| Error::Keyring(error.to_string()))? {
-                Err(StoreError::Locked(_)) if started.elapsed() < LOCK_PATIENCE => {
-                    tokio::time::sleep(LOCK_RETRY).await;
-                }
-                opened => return Ok(Kv::new(opened?, NAMESPACE)),
+        Ok(match self {
+            Self::Open(kv) => kv.clone(),
+            Self::Directory(directory, settings) => {
+                Kv::new(SledStore::open_when_free(directory, settings, LOCK_PATIENCE).await?, NAMESPACE)
             }
-        }
+        })
     }
 }
 
@@ -189,4 +179,3 @@ const MAX_PINS: usize = 10_000;
 /// The web app's, which leaves out characters that look alike.
 const CODE_ALPHABET: &[u8] = b"ABCDEFGHJKMNPQRSTUVWXYZ23456789";
 const LOCK_PATIENCE: Duration = Duration::from_secs(20);
-const LOCK_RETRY: Duration = Duration::from_millis(20);

@@ -80,17 +80,6 @@ impl Link {
         self.send(wire::control(control, id, us));
     }
 
-    pub(super) fn remember(&self, id: TransferId, direction: Direction) -> Result<(), Error> {
-        let seen = &mut self.ledger.lock().seen;
-        if seen.len() >= MAX_TRANSFERS {
-            return Err(
-                ErrorCode::LimitExceeded.because(format!("over {MAX_TRANSFERS} files in one session"))
-            );
-        }
-        seen.insert(id, direction);
-        Ok(())
-    }
-
     pub(super) fn end(&self, reason: Error) {
         self.status.send_modify(|status| status.end = status.end.take().or(Some(reason)));
     }
@@ -116,6 +105,18 @@ impl Link {
     async fn reason_once(&self, is_reached: fn(&Status) -> bool) -> Error {
         let mut status = self.status.subscribe();
         status.wait_for(is_reached).await.ok().and_then(|status| status.end.clone()).unwrap_or(Error::Closed)
+    }
+}
+
+impl Ledger {
+    pub(super) fn remember(&mut self, id: TransferId, direction: Direction) -> Result<(), Error> {
+        if self.seen.len() >= MAX_TRANSFERS {
+            return Err(
+                ErrorCode::LimitExceeded.because(format!("over {MAX_TRANSFERS} files in one session"))
+            );
+        }
+        self.seen.insert(id, direction);
+        Ok(())
     }
 }
 

@@ -39,11 +39,10 @@ mod tests;
 mod transfer;
 mod wire;
 
-use std::convert::Infallible;
 use std::sync::Arc;
 
 use tokio::sync::{Mutex, mpsc, oneshot};
-use waypost_runtime::{Dial, Negotiate, Restart, Runtime, Supervisor};
+use waypost_runtime::{Dial, Negotiate, Runtime};
 
 pub use self::connect::Request;
 pub use self::crypto::{PublicKey, Sas};
@@ -144,7 +143,7 @@ impl PeerBuilder {
             mpsc::channel(context.host.options.max_incoming_sessions.clamp(1, 1 << 16));
         let (registered, dropped) = oneshot::channel();
         let staying = presence::stay(context.clone(), connection, outgoing, requests);
-        spawn(&context.host.supervisor, "peer", async move {
+        context.host.supervisor.spawn_once("peer", async move {
             tokio::select! {
                 () = staying => {}
                 _ = dropped => {}
@@ -159,17 +158,6 @@ struct Context {
     presence: Presence,
     negotiate: Arc<dyn Negotiate>,
     host: Host,
-}
-
-/// Starts a child that is never restarted, so that no peer's input spends a restart budget.
-fn spawn(supervisor: &Supervisor, role: &'static str, actor: impl Future<Output = ()> + Send + 'static) {
-    let mut actor = Some(Box::pin(actor));
-    supervisor.spawn_task(role, Restart::Never, move || {
-        futures::FutureExt::map(
-            futures::future::OptionFuture::from(actor.take()),
-            |_| Ok::<_, Infallible>(()),
-        )
-    });
 }
 
 /// Runs disk work off the actors' threads.

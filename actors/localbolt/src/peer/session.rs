@@ -166,7 +166,7 @@ pub(super) async fn start(host: &Host, device: Device, connection: Connection) -
         status: Default::default(),
     });
     let (arrivals, files) = mpsc::channel(1);
-    super::spawn(&host.supervisor, "session", Actor { link: link.clone(), _slot: slot }.run(arrivals));
+    host.supervisor.spawn_once("session", Actor { link: link.clone(), _slot: slot }.run(arrivals));
     Ok(Session { link, device, sas, trust, files: Mutex::new(files), sending: Arc::new(Semaphore::new(1)) })
 }
 

@@ -6,7 +6,7 @@
 
 mod directory;
 mod gate;
-mod network;
+pub(crate) mod network;
 mod room;
 mod wire;
 

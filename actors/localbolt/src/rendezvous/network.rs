@@ -6,20 +6,23 @@ use std::net::{IpAddr, Ipv6Addr};
 /// NAT. Each public address, which usually is a NAT, has its own.
 pub(super) fn room_key(address: IpAddr, ipv6_prefix: u8) -> String {
     match address.to_canonical() {
-        IpAddr::V4(address) => {
-            let is_carrier_grade = matches!(address.octets(), [100, 64..128, ..]);
-            let is_local =
-                address.is_loopback() || address.is_private() || address.is_link_local() || is_carrier_grade;
-            if is_local { LOCAL.into() } else { address.to_string() }
-        }
-        IpAddr::V6(address)
-            if address.is_loopback() || address.is_unique_local() || address.is_unicast_link_local() =>
-        {
-            LOCAL.into()
-        }
+        address if is_private(address) => LOCAL.into(),
+        IpAddr::V4(address) => address.to_string(),
         IpAddr::V6(address) => {
             let host_bits = u128::MAX.checked_shr(ipv6_prefix.into()).unwrap_or(0);
             Ipv6Addr::from_bits(address.to_bits() & !host_bits).to_string()
+        }
+    }
+}
+
+pub(crate) fn is_private(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(address) => {
+            let is_carrier_grade = matches!(address.octets(), [100, 64..128, ..]);
+            address.is_loopback() || address.is_private() || address.is_link_local() || is_carrier_grade
+        }
+        IpAddr::V6(address) => {
+            address.is_loopback() || address.is_unique_local() || address.is_unicast_link_local()
         }
     }
 }

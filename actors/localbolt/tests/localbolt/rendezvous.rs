@@ -185,3 +185,21 @@ async fn payloads_may_nest_128_deep_and_names_are_measured_in_bytes() {
     }
     assert_eq!(heard(&newcomer).await, ["device_name too long (at most 256 bytes)", "peers"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_webtransport_field_may_have_2048_bytes() {
+    let server = Server::start(|_| {});
+    for (address, field) in [(HOME, "wt_url"), (AWAY, "wt_cert_hash")] {
+        let client = server.connect(address);
+        for length in [2049, 2048] {
+            let mut register =
+                json!({ "type": "register", "peer_code": "N", "device_name": "", "device_type": "phone" });
+            register[field] = "x".repeat(length).into();
+            client.send(register.to_string()).await;
+        }
+        assert_eq!(
+            heard(&client).await,
+            [&format!("malformed message: `{field}` is over 2048 bytes"), "peers"]
+        );
+    }
+}

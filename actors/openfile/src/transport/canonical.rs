@@ -109,6 +109,12 @@ mod tests {
     }
 
     #[test]
+    fn nesting_ends_at_128() {
+        let nested = |depth| canonicalize(&format!("{}{}", "[".repeat(depth), "]".repeat(depth)));
+        assert_eq!([128, 129].map(|depth| nested(depth).is_ok()), [true, false]);
+    }
+
+    #[test]
     fn what_has_no_canonical_form_is_refused() {
         let deep = format!("{}{}", "[".repeat(10_000), "]".repeat(10_000));
         for text in [r#"{"a":1,"\u0061":2}"#, r#""\ud83d""#, r#"{"\ud83d":1}"#, "1e999", "", "{} {}", &deep] {

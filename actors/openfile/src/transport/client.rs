@@ -1,12 +1,10 @@
 //! The three transports. They share a machine, and differ in the actor that carries its messages.
 
-use std::convert::Infallible;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
-use waypost_runtime::{Dial, Negotiate, Restart, Runtime, Supervisor};
+use waypost_runtime::{Dial, Negotiate, Runtime, Supervisor};
 
 use super::local::LocalDial;
 use super::machine::{Machine, Shared};
@@ -117,10 +115,8 @@ impl<T> Client<T> {
             is_first
         });
         if is_first {
-            let (running, carrier) = (Arc::new(Running(self.shared.clone())), self.carrier.clone());
-            self.supervisor.spawn_task("transport", Restart::Never, move || {
-                carrier.clone().run(running.clone()).map(Ok::<(), Infallible>).boxed()
-            });
+            let running = Running(self.shared.clone());
+            self.supervisor.spawn_once("transport", self.carrier.clone().run(running));
         }
         Ok(())
     }
@@ -224,7 +220,7 @@ impl<T> Drop for Client<T> {
 }
 
 impl Carrier {
-    async fn run(self, running: Arc<Running>) {
+    async fn run(self, running: Running) {
         match self.negotiate {
             Some(negotiate) => mesh::run(&running.0, &self.server, &*negotiate).await,
             None => star::run(&running.0, &self.server).await,

@@ -2,12 +2,10 @@
 
 use std::io;
 use std::net::Ipv4Addr;
-use std::sync::Arc;
 
 use bytesize::ByteSize;
 use futures::future::{BoxFuture, ready};
-use futures::{StreamExt, sink, stream};
-use waypost_runtime::{Dial, Endpoint, LocalClient, Message, Peer, Runtime, WireReceiver, WireSender};
+use waypost_runtime::{Dial, Endpoint, LocalClient, Peer, Runtime, WireReceiver, WireSender};
 
 use crate::server::{self, RelaySettings};
 
@@ -25,17 +23,7 @@ impl LocalDial {
 impl Dial for LocalDial {
     fn dial(&self, _: &str) -> BoxFuture<'static, io::Result<(WireSender, WireReceiver)>> {
         let client = self.0.connect(&self.1, &Peer::new((Ipv4Addr::LOCALHOST, 0).into(), "/session"));
-        let halves = client.map(Arc::new).map(|client| -> (WireSender, WireReceiver) {
-            let sender = sink::unfold(client.clone(), async |client: Arc<LocalClient>, message: Message| {
-                if client.send(message).await { Ok(client) } else { Err(io::ErrorKind::BrokenPipe.into()) }
-            });
-            let receiver = stream::unfold(Some(client), async |client| {
-                let next = client.as_ref()?.recv().await;
-                let client = client.filter(|_| next.is_ok());
-                Some((next, client))
-            });
-            (Box::pin(sender), receiver.fuse().boxed())
-        });
+        let halves = client.map(LocalClient::into_wire);
         Box::pin(ready(halves.ok_or_else(|| io::Error::other("the runtime takes no more connections"))))
     }
 }

@@ -127,6 +127,17 @@ mod tests {
     }
 
     #[test]
+    fn authors_and_runs_have_limits_that_spare_what_is_known() {
+        let id = |author: usize, seq: usize| OpId { author: author.to_string(), seq: seq as u64 };
+        let mut set = OpSet::default();
+        (0..8192).for_each(|author| set.insert(&id(author, 0)).unwrap());
+        assert_eq!(set.insert(&id(8192, 0)), Err(Error::OpSetFull));
+        // A million digests would be slow, and add nothing.
+        set.runs = (1 << 20) - 1;
+        assert_eq!([2, 4, 1, 4].map(|seq| set.insert(&id(0, seq)).is_ok()), [true, false, true, true]);
+    }
+
+    #[test]
     fn lag_and_divergence_are_told_apart() {
         let against = |seqs| set(&[1, 2, 3]).compare(&set(seqs).summary());
         assert_eq!(against(&[1, 2, 3]), []);

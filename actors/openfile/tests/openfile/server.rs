@@ -99,6 +99,8 @@ async fn hellos_are_checked_in_order_and_to_the_byte() {
         ("/session/%ff", "a", json!({}), &["session-not-found", "1008"]),
         (SESSION, "a", json!({ "sessionId": "S" }), &["session-not-found", "1008"]),
         (SESSION, "a", json!({ "messageId": 7 }), &[]),
+        (SESSION, "a", json!({ "messageId": longest }), &["welcome"]),
+        (SESSION, "a", json!({ "messageId": too_long }), &[]),
         ("/signal", "a", json!({ "sessionId": too_long }), &["1008"]),
     ] {
         assert_eq!(gist(&server.greet(path, key, more.clone()).await.1), expected, "{path} {more}");
@@ -257,4 +259,28 @@ async fn one_senders_messages_keep_their_order_between_its_join_and_its_leave() 
         gist(&heard(&watcher).await),
         ["peer-join", "op", "watermark", "rejection", "op", "peer-leave"]
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn one_session_past_the_limit_is_refused() {
+    let server = Server::start(|settings| settings.max_sessions = 2);
+    let mut clients = Vec::new();
+    for (session, expected) in [("a", "welcome"), ("b", "welcome"), ("c", "1013"), ("b", "welcome")] {
+        let (client, answer) = server.greet(&format!("/session/{session}"), "key", json!({})).await;
+        assert_eq!(gist(&answer), [expected]);
+        clients.push(client);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_session_has_4096_snapshot_requests_pending_at_most() {
+    let server = Server::start(|_| {});
+    let keys: [String; 17] = std::array::from_fn(|index| index.to_string());
+    let members = server.members(keys.each_ref().map(String::as_str)).await;
+    for (index, (member, key)) in members.iter().zip(&keys).enumerate() {
+        let count = if index < 16 { 256 } else { 1 };
+        member.send(vec![request("snapshot-request", "r", key); count].join("\n")).await;
+        let refusals = gist(&heard(member).await).into_iter().filter(|gist| gist == "load-shedding").count();
+        assert_eq!(refusals, usize::from(index == 16));
+    }
 }

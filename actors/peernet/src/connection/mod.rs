@@ -22,7 +22,7 @@ pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin + 'static {}
 impl<T: AsyncRead + AsyncWrite + Send + Unpin + 'static> Stream for T {}
 
 /// Opens streams to addresses. `waypost_tcp::Tcp` is one.
-pub trait Dialer: Send + Sync + 'static {
+pub trait Dial: Send + Sync + 'static {
     /// Connects. The future runs on the connection's worker, within the handshake timeout.
     fn dial<'a>(&'a self, address: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>>;
 }

@@ -40,7 +40,7 @@ pub(crate) fn start(node: &Arc<Node>, access: Access) -> Result<(), Error> {
 /// Takes the rest of the cluster's calls for a peer, for as long as its session lasts.
 pub(crate) fn attend(node: &Node, session: Session) {
     let runtime = node.runtime.clone();
-    node.spawn("hub_attendant", async move {
+    node.supervisor.spawn_once("hub_attendant", async move {
         tokio::select! {
             _ = session.closed() => {}
             () = stay_seated(&runtime, &session) => {}

@@ -14,8 +14,8 @@ use crate::{PublicKey, Term};
 
 /// The rooms that [`PeerNet::enable_hub`](crate::PeerNet::enable_hub) needs. Register them on every node of a
 /// cluster, whether or not it serves PeerNet.
-pub fn hub_rooms() -> RoomKind {
-    RoomKind::new(KIND, |_| Switchboard::default())
+pub fn hub_rooms() -> Vec<RoomKind> {
+    vec![RoomKind::new(KIND, |_| Switchboard::default())]
 }
 
 pub(super) fn room_of(peer: &PublicKey) -> RoomId {
@@ -104,3 +104,27 @@ fn call_id(hello: &[u8]) -> Option<CallId> {
 }
 
 const KIND: &str = "peernet.hub";
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use tokio::time::timeout;
+    use waypost_runtime::Runtime;
+    use waypost_runtime::store::MemoryStore;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_target_on_another_node_has_1024_calls_in_flight_at_most() {
+        let runtime =
+            Runtime::builder().workers(0).rooms(hub_rooms()).start(Arc::new(MemoryStore::default())).unwrap();
+        let room = room_of(&[0; 32].into());
+        let _attendant = runtime.join(&room, ATTENDANT).unwrap();
+        let call = |id: u128| runtime.join(&room, [CALLER, &id.to_be_bytes()].concat()).unwrap();
+        let callers: Vec<_> = (0..=1024).map(call).collect();
+        assert_eq!(callers[1024].recv().await, Ok(Term::from("busy").to_bytes().into()));
+        assert!(timeout(Duration::from_secs(1), callers[1023].recv()).await.is_err());
+    }
+}

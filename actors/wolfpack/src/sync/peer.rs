@@ -4,7 +4,6 @@
 //! the initial sync, and later ones repair whatever was lost. Between rounds, new events are pushed as they
 //! are stored. The store is the only queue: a slow peer costs no memory, and simply gets fuller pages.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,8 +16,8 @@ use crate::wire::{Dialect, Request, Response};
 use crate::{Envelope, Error, VectorClock};
 
 /// Runs until the peer disconnects, which stops it.
-pub(crate) async fn run(link: Arc<Link>) -> Result<(), Infallible> {
-    let interval = link.shared.config.repair_interval;
+pub(crate) async fn run(link: Arc<Link>) {
+    let interval = link.shared.options.repair_interval;
     let mut backoff = Backoff::new(FIRST_RETRY, interval);
     let mut greetings_left = GREETINGS_FOR_A_STRANGER;
     loop {

@@ -99,7 +99,7 @@ impl Link {
     async fn take_tab(&self, mut tab: SentTab) -> Result<(), Error> {
         match self.pinned() {
             Some(partner) => tab.from_device = partner.pairing.device.device_id,
-            None if self.shared.config.tab_senders.contains(&self.peer) => {}
+            None if self.shared.options.tab_senders.contains(&self.peer) => {}
             None => return Err(Error::NotPaired),
         }
         check_web_url(&tab.url)?;

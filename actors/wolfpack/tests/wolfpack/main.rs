@@ -4,4 +4,5 @@ mod conformance;
 mod convergence;
 mod device;
 mod formats;
+mod limits;
 mod support;

@@ -12,7 +12,7 @@ use waypost_runtime::store::{Batch, KeyValueStore, Kv, MemoryStore, SledStore, S
 use waypost_runtime::{Bytes, Runtime};
 use waypost_wolfpack::crypto::SecretKey;
 use waypost_wolfpack::{
-    Device, DeviceConfig, DeviceInfo, Envelope, Error, Event, JoinRequest, PeerId, Transport, VectorClock,
+    Device, DeviceInfo, DeviceOptions, Envelope, Error, Event, JoinRequest, PeerId, Transport, VectorClock,
 };
 
 pub(crate) struct Fixture {
@@ -47,7 +47,7 @@ impl Fixture {
         let runtime = Runtime::builder().workers(0).start(Arc::new(MemoryStore::default())).unwrap();
         let kv = Kv::new(store.clone(), "wolfpack");
         let device =
-            Device::open(&runtime, kv, key.clone(), DeviceConfig::default(), Arc::new(Offline)).await?;
+            Device::open(&runtime, kv, key.clone(), DeviceOptions::default(), Arc::new(Offline)).await?;
         Ok(Self { device, runtime, key, store })
     }
 

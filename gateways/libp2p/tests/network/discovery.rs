@@ -1,12 +1,12 @@
 //! Finding a device by its peer id alone. Nothing here leaves loopback; mDNS is tested in `interop`.
 
-use waypost_libp2p::NetworkConfig;
+use waypost_libp2p::NetworkOptions;
 
 use crate::support::{Node, converge, eventually, pair, pref};
 
 #[test]
 fn by_default_nothing_leaves_the_machine() {
-    let mut network = NetworkConfig::default();
+    let mut network = NetworkOptions::default();
     assert!(network.listen.iter().all(|address| address.to_string().starts_with("/ip4/127.0.0.1/")));
     assert!(!network.mdns && !network.kademlia && network.peers.is_empty() && network.bootstrap.is_empty());
     network.mdns = true;

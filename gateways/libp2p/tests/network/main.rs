@@ -2,6 +2,7 @@
 
 mod discovery;
 mod interop;
+mod limits;
 mod pairing;
 mod strangers;
 mod support;

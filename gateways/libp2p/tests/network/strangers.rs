@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::json;
 use tokio::task::JoinSet;
-use waypost_libp2p::{Endpoint, Incoming, NetworkConfig, PeerId, Service};
+use waypost_libp2p::{Endpoint, Incoming, NetworkOptions, PeerId, Service};
 use waypost_wolfpack::crypto::{Cipher, Layout, Nonce, NoncePolicy, Sealed, SecretKey};
 use waypost_wolfpack::limits::MAX_MESSAGE_BYTES;
 use waypost_wolfpack::wire::{ClockReply, Dialect, EncryptedEvent, Request, Response, SentTab};
@@ -22,7 +22,7 @@ struct Scripted {
 
 impl Scripted {
     async fn connect(seed: u8, node: &Node) -> Self {
-        let bound = Endpoint::bind([seed; 32], &Service::WOLFPACK, &NetworkConfig::default()).await;
+        let bound = Endpoint::bind([seed; 32], &Service::WOLFPACK, &NetworkOptions::default()).await;
         let (endpoint, mut incoming) = bound.unwrap();
         let mut answering = JoinSet::new();
         answering.spawn(async move {
@@ -154,10 +154,11 @@ async fn bad_input_is_refused_with_a_reason_and_good_events_stay() {
 #[tokio::test]
 async fn a_configured_peer_may_send_web_tabs_only() {
     let friend =
-        Endpoint::bind([7; 32], &Service::WOLFPACK, &NetworkConfig::default()).await.unwrap().0.peer_id();
-    let node =
-        Node::with(|config, _| config.tab_senders = vec![waypost_wolfpack::PeerId::new(friend.to_string())])
-            .await;
+        Endpoint::bind([7; 32], &Service::WOLFPACK, &NetworkOptions::default()).await.unwrap().0.peer_id();
+    let node = Node::with(|options, _| {
+        options.tab_senders = vec![waypost_wolfpack::PeerId::new(friend.to_string())]
+    })
+    .await;
     let friend = Scripted::connect(7, &node).await;
     for url in ["file:///etc/passwd", "javascript://alert(1)", "--help", "https://a\nb"] {
         assert!(
@@ -192,7 +193,7 @@ async fn nonces_never_repeat_while_the_counter_stands_still_even_across_restarts
 
 #[tokio::test]
 async fn the_spec_exact_setting_derives_cipher_and_nonce_to_the_letter() {
-    let node = Node::with(|config, _| config.nonces = NoncePolicy::SpecExactUnsafe).await;
+    let node = Node::with(|options, _| options.nonces = NoncePolicy::SpecExactUnsafe).await;
     pair_phone(&node).await;
     node.emit([pref("a", "1"), pref("b", "2")]).await.unwrap();
     #[cfg(target_arch = "x86_64")]

@@ -5,19 +5,19 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use tempfile::TempDir;
-use waypost_libp2p::{NetworkConfig, WolfpackNode};
+use waypost_libp2p::{NetworkOptions, WolfpackNode};
 use waypost_runtime::Runtime;
 use waypost_runtime::store::{SledStore, StoreSettings};
 use waypost_wolfpack::{
-    Device, DeviceConfig, DeviceInfo, Envelope, Event, JoinOutcome, PrefValue, State, VectorClock,
+    Device, DeviceInfo, DeviceOptions, Envelope, Event, JoinOutcome, PrefValue, State, VectorClock,
 };
 
 pub(crate) struct Node {
     node: WolfpackNode,
     runtime: Runtime,
     store: Arc<SledStore>,
-    config: DeviceConfig,
-    network: NetworkConfig,
+    options: DeviceOptions,
+    network: NetworkOptions,
     dir: TempDir,
 }
 
@@ -27,26 +27,31 @@ impl Node {
     }
 
     /// Periodic repair is off unless `adjust` turns it on, so it cannot hide a missing push.
-    pub(crate) async fn with(adjust: impl FnOnce(&mut DeviceConfig, &mut NetworkConfig)) -> Self {
-        let (mut config, mut network) = (DeviceConfig::default(), NetworkConfig::default());
-        config.repair_interval = Duration::from_secs(3600);
+    pub(crate) async fn with(adjust: impl FnOnce(&mut DeviceOptions, &mut NetworkOptions)) -> Self {
+        let (mut options, mut network) = (DeviceOptions::default(), NetworkOptions::default());
+        options.repair_interval = Duration::from_secs(3600);
         // On a loopback address of its own, no other test takes the node's port during a restart.
         let host = format!("/ip4/127.{}.{}.2", rand::random::<u8>(), rand::random::<u8>());
         network.listen =
             ["tcp/0", "udp/0/quic-v1"].map(|rest| format!("{host}/{rest}").parse().unwrap()).into();
-        adjust(&mut config, &mut network);
+        adjust(&mut options, &mut network);
         let dir = TempDir::new().unwrap();
-        Self::open(SledStore::open(dir.path(), &StoreSettings::default()).unwrap(), dir, config, network)
+        Self::open(SledStore::open(dir.path(), &StoreSettings::default()).unwrap(), dir, options, network)
             .await
     }
 
-    async fn open(store: Arc<SledStore>, dir: TempDir, config: DeviceConfig, network: NetworkConfig) -> Self {
+    async fn open(
+        store: Arc<SledStore>,
+        dir: TempDir,
+        options: DeviceOptions,
+        network: NetworkOptions,
+    ) -> Self {
         let runtime = Runtime::builder().workers(1).start(store.clone()).unwrap();
         let keys = dir.path().join("wolfpack");
-        let node = WolfpackNode::start(&runtime, store.clone(), &keys, config.clone(), network.clone())
+        let node = WolfpackNode::start(&runtime, store.clone(), &keys, options.clone(), network.clone())
             .await
             .unwrap();
-        Self { node, runtime, store, config, network, dir }
+        Self { node, runtime, store, options, network, dir }
     }
 
     pub(crate) async fn restart(self) -> Self {
@@ -56,7 +61,7 @@ impl Node {
         drop(self.node);
         self.runtime.shutdown().await;
         eventually("the port is free", async || std::net::TcpListener::bind(socket).is_ok()).await;
-        Self::open(self.store, self.dir, self.config, self.network).await
+        Self::open(self.store, self.dir, self.options, self.network).await
     }
 
     pub(crate) fn endpoint(&self) -> &waypost_libp2p::Endpoint {

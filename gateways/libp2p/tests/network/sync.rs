@@ -38,7 +38,7 @@ async fn a_change_is_pushed_through_the_server_without_waiting_for_repair() {
 
 #[tokio::test]
 async fn paging_passes_a_gap_and_repair_fills_it_later() {
-    let repairing = || Node::with(|config, _| config.repair_interval = Duration::from_millis(200));
+    let repairing = || Node::with(|options, _| options.repair_interval = Duration::from_millis(200));
     let (a, b) = (repairing().await, repairing().await);
     let big = |counter| authored("gone", counter, &pref(&format!("k{counter}"), &"x".repeat(100_000)));
     a.import((2..=7).map(big).collect()).await.unwrap();
@@ -63,7 +63,7 @@ async fn an_event_too_large_for_the_reference_dialect_travels_in_the_other() {
 #[tokio::test]
 async fn two_nodes_cannot_share_a_port() {
     let first = Node::start().await;
-    let mut network = waypost_libp2p::NetworkConfig::default();
+    let mut network = waypost_libp2p::NetworkOptions::default();
     network.listen = vec![first.tcp().split_once("/p2p/").unwrap().0.parse().unwrap()];
     let second = waypost_libp2p::Endpoint::bind([1; 32], &waypost_libp2p::Service::WOLFPACK, &network).await;
     assert!(second.err().unwrap().to_string().starts_with("cannot listen on"));

@@ -11,7 +11,7 @@ use crate::raw::{Raw, call};
 use crate::support::*;
 
 /// Exposes `held`, which answers once for each permit that the test adds.
-fn expose_held(node: &PeerNet) -> Arc<Semaphore> {
+pub(crate) fn expose_held(node: &PeerNet) -> Arc<Semaphore> {
     let gate = Arc::new(Semaphore::new(0));
     let held = gate.clone();
     let handler = move |_, args| {

@@ -6,6 +6,7 @@ mod conformance;
 mod discovery;
 mod hub;
 mod interop;
+mod limits;
 mod raw;
 mod sessions;
 mod support;

@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, sleep};
-use waypost_peernet::{CloseReason, Dialer, Error, Identity, Options, PeerNet, Stream, Term};
+use waypost_peernet::{CloseReason, Dial, Error, Identity, Options, PeerNet, Stream, Term};
 use waypost_runtime::store::SledStore;
 use waypost_tcp::Tcp;
 
@@ -26,7 +26,7 @@ impl Wire {
     }
 }
 
-impl Dialer for Wire {
+impl Dial for Wire {
     fn dial<'a>(&'a self, _: &'a str) -> BoxFuture<'a, io::Result<Box<dyn Stream>>> {
         Box::pin(async {
             self.dials.lock().unwrap().push(Instant::now());

@@ -2,7 +2,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use waypost_peernet::{Access, Dialer, Identity, Options, PeerNet, Session, Term, hub_rooms};
+use waypost_peernet::{Access, Dial, Identity, Options, PeerNet, Session, Term, hub_rooms};
 use waypost_runtime::{Runtime, store::MemoryStore};
 use waypost_tcp::Tcp;
 
@@ -10,7 +10,7 @@ pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A runtime on the test's own thread, so that a paused clock applies to it.
 pub(crate) fn runtime() -> Runtime {
-    Runtime::builder().workers(0).room(hub_rooms()).start(Arc::new(MemoryStore::default())).unwrap()
+    Runtime::builder().workers(0).rooms(hub_rooms()).start(Arc::new(MemoryStore::default())).unwrap()
 }
 
 /// Timeouts that a loaded machine cannot reach.
@@ -24,11 +24,11 @@ pub(crate) fn node() -> PeerNet {
     node_with(Tcp, options())
 }
 
-pub(crate) fn node_with(dialer: impl Dialer, options: Options) -> PeerNet {
+pub(crate) fn node_with(dialer: impl Dial, options: Options) -> PeerNet {
     node_on(&runtime(), dialer, options)
 }
 
-pub(crate) fn node_on(runtime: &Runtime, dialer: impl Dialer, options: Options) -> PeerNet {
+pub(crate) fn node_on(runtime: &Runtime, dialer: impl Dial, options: Options) -> PeerNet {
     let node = PeerNet::builder(Identity::generate(), dialer).options(options).start(runtime).unwrap();
     node.expose("echo", Access::trusted(), |_, args| async { args }).unwrap();
     node

@@ -104,17 +104,13 @@ impl AdminClient {
 pub(super) struct Notice(PathBuf);
 
 impl Notice {
-    pub(super) fn post(config: &Config, mut address: SocketAddr) -> anyhow::Result<Self> {
-        if address.ip().is_unspecified() {
-            address.set_ip(if address.is_ipv4() {
-                Ipv4Addr::LOCALHOST.into()
-            } else {
-                Ipv6Addr::LOCALHOST.into()
-            });
-        }
+    pub(super) fn post(config: &Config, address: SocketAddr) -> anyhow::Result<Self> {
         let token = config.admin.token.as_ref().map(|token| token.expose().to_owned());
         let path = notice_path(&config.data_dir());
-        files::write_secret(&path, &serde_json::to_vec(&AdminClient { version: 1, address, token })?)?;
+        files::write_secret(
+            &path,
+            &serde_json::to_vec(&AdminClient { version: 1, address: reachable(address), token })?,
+        )?;
         Ok(Self(path))
     }
 }
@@ -123,6 +119,18 @@ impl Drop for Notice {
     fn drop(&mut self) {
         let _ = std::fs::remove_file(&self.0);
     }
+}
+
+/// Where this machine reaches a listener, which may be on every address.
+pub(super) fn reachable(mut listener: SocketAddr) -> SocketAddr {
+    if listener.ip().is_unspecified() {
+        listener.set_ip(if listener.is_ipv4() {
+            Ipv4Addr::LOCALHOST.into()
+        } else {
+            Ipv6Addr::LOCALHOST.into()
+        });
+    }
+    listener
 }
 
 fn notice_path(data_dir: &Path) -> PathBuf {

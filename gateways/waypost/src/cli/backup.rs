@@ -1,12 +1,14 @@
 //! `waypost backup` and `waypost restore`.
 
 use std::fs::File;
+use std::io::Seek;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use waypost::{Backup, Config};
 use waypost_runtime::backup;
+use waypost_runtime::files::Draft;
 
 use super::admin_client::Target;
 use super::print_result;
@@ -14,10 +16,10 @@ use super::print_result;
 pub(super) async fn write(config: Config, path: PathBuf) -> anyhow::Result<()> {
     let data_dir = config.data_dir();
     ensure_holds_data(&data_dir)?;
-    let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
     let cannot_write = || format!("cannot write {}", path.display());
     // An earlier backup of the same name stays until this one is known to be whole.
-    let mut file = tempfile::NamedTempFile::new_in(directory).with_context(cannot_write)?;
+    let draft = Draft::new(&path, 0o600).with_context(cannot_write)?;
+    let mut file = draft.file();
     match Target::find(&config)? {
         Target::Store(store) => {
             #[cfg(feature = "cluster")]
@@ -25,7 +27,7 @@ pub(super) async fn write(config: Config, path: PathBuf) -> anyhow::Result<()> {
                 config.cluster.nats.is_empty(),
                 "a cluster is backed up through a running node; start this one"
             );
-            Backup::new(&config, store.clone(), store).write_to(file.reopen()?).await?;
+            Backup::new(&config, store.clone(), store).write_to(file.try_clone()?).await?;
         }
         Target::Node(node) => {
             let token = std::fs::read(data_dir.join("backup.token")).context("cannot read backup.token")?;
@@ -33,10 +35,10 @@ pub(super) async fn write(config: Config, path: PathBuf) -> anyhow::Result<()> {
                 .context("the backup broke off; if the disk is not full, see the node's log")?;
         }
     }
-    file.as_file().sync_all().with_context(cannot_write)?;
-    backup::verify(file.reopen()?)?;
-    let size = ByteSize(file.persist(&path).with_context(cannot_write)?.metadata()?.len());
-    File::open(directory)?.sync_all()?;
+    let size = ByteSize(file.metadata()?.len());
+    file.rewind()?;
+    backup::verify(file)?;
+    draft.commit().with_context(cannot_write)?;
     print_result(format_args!("Wrote {size} to {}. It holds the node's secret keys.", path.display()))
 }
 

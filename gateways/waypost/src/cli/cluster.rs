@@ -9,7 +9,8 @@ use waypost_runtime::cluster::{Cluster, ClusterStatus, NatsUrl};
 use waypost_runtime::store::{SledStore, copy_logs};
 use waypost_runtime::text::printable;
 
-use super::{Sources, logging, print_result};
+use super::console::{note, print_indented_json, print_result};
+use super::{Sources, logging};
 
 #[derive(clap::Args)]
 pub(super) struct Command {
@@ -65,7 +66,11 @@ pub(super) async fn run(Command { servers, action }: Command, sources: Sources) 
         }
         Action::Status { json } => {
             let status = Cluster::connect(&config.cluster).await?.status().await?;
-            print_result(if json { serde_json::to_string_pretty(&status)? } else { describe(&status)? })?;
+            if json {
+                print_indented_json(&status)?
+            } else {
+                print_result(describe(&status)?)?
+            }
             ensure!(
                 status.streams.iter().all(|stream| stream.current_replicas >= 3),
                 "not every replica is current"
@@ -84,7 +89,7 @@ async fn import(config: &Config) -> anyhow::Result<()> {
     let (rooms, entries, known) = (report.rooms, report.entries, report.already_there);
     print_result(format_args!("Imported {rooms} rooms with {entries} entries; {known} were there already."))?;
     if !report.conflicts.is_empty() {
-        report.conflicts.iter().for_each(|room| eprintln!("not imported: {room}"));
+        report.conflicts.iter().for_each(|room| note(format_args!("not imported: {room}")));
         bail!(
             "{} rooms have another log in the cluster; delete them there and import again",
             report.conflicts.len()

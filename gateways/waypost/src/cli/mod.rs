@@ -1,4 +1,4 @@
-//! The command line. Results go to standard output; progress and errors go to standard error.
+//! The command line.
 
 mod admin_client;
 mod backup;
@@ -7,6 +7,7 @@ mod bolt;
 #[cfg(feature = "cluster")]
 mod cluster;
 mod config;
+mod console;
 #[cfg(feature = "lifeline")]
 mod lifeline;
 mod logging;
@@ -16,15 +17,20 @@ mod openfile;
 mod otlp;
 #[cfg(feature = "peernet")]
 mod peernet;
+mod process;
 mod serve;
+#[cfg(feature = "webrtc")]
+mod webrtc;
 #[cfg(feature = "wolfpack")]
 mod wolfpack;
 
-use std::io::Write;
 use std::path::PathBuf;
+use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 use waypost::Config;
+
+use self::console::{note, print_result};
 
 /// Relay and rendezvous nodes for peer-to-peer protocols.
 ///
@@ -131,6 +137,13 @@ impl Cli {
     }
 }
 
+/// Returns the exit status for an outcome, after showing its error.
+pub(crate) fn report(outcome: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
+    note(format_args!("error: {error:#}"));
+    ExitCode::FAILURE
+}
+
 impl Sources {
     fn load(self, flags: impl FnOnce(&mut Config)) -> anyhow::Result<Config> {
         let variables = std::env::vars_os()
@@ -145,13 +158,5 @@ impl Sources {
         let config = self.load(|_| {})?;
         logging::start_for_command(&config.log);
         Ok(config)
-    }
-}
-
-/// Like `println!`, but a reader that has gone, as `head` does, is no failure.
-fn print_result(text: impl std::fmt::Display) -> anyhow::Result<()> {
-    match writeln!(std::io::stdout(), "{text}") {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
     }
 }

@@ -10,6 +10,7 @@ use waypost::{Config, Node};
 use waypost_runtime::files::raise_open_file_limit;
 
 use super::admin_client::Notice;
+use super::process::survive_file_size_limit;
 
 #[derive(clap::Args)]
 pub(super) struct Flags {
@@ -55,8 +56,7 @@ impl Flags {
 pub(super) async fn run(config: Config) -> anyhow::Result<()> {
     let open_files = raise_open_file_limit();
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    // With a handler, passing a file size limit fails the write instead of killing the process.
-    let _file_too_large = signal(SignalKind::from_raw(SIGXFSZ))?;
+    let _handler = survive_file_size_limit()?;
     let mut stop_signal = async || tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} };
 
     let node = tokio::select! {
@@ -108,5 +108,3 @@ fn announce(node: &Node, config: &Config, open_files: u64) {
         let _ = writeln!(std::io::stderr(), "{}", lines.join("\n"));
     }
 }
-
-const SIGXFSZ: i32 = 25;

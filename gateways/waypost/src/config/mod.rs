@@ -178,6 +178,10 @@ impl Config {
         }
         #[cfg(feature = "peernet")]
         self.peernet.check().map_err(|problem| ConfigError::of_key("peernet", problem))?;
+        #[cfg(feature = "lifeline")]
+        self.lifeline.check().map_err(|problem| ConfigError::of_key("lifeline", problem))?;
+        #[cfg(feature = "wolfpack")]
+        self.wolfpack.check().map_err(|problem| ConfigError::of_key("wolfpack", problem))?;
         self.admin.check().map_err(|error| ConfigError::of_key("admin.listen", error.to_string()))
     }
 }

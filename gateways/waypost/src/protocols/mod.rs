@@ -1,6 +1,6 @@
 //! Wires each protocol that is compiled in into a node.
 //!
-//! Every module has `rooms`, for the runtime to register, and `start`, which runs once it is up.
+//! A module has `start`, which runs once the runtime is up, and `rooms` if it has any to register.
 
 #[cfg(feature = "lifeline")]
 pub(crate) mod lifeline;
@@ -40,8 +40,6 @@ pub(crate) fn rooms(config: &Config) -> Vec<RoomKind> {
     rooms.extend(lifeline::rooms(config));
     #[cfg(feature = "peernet")]
     rooms.extend(peernet::rooms(config));
-    #[cfg(feature = "wolfpack")]
-    rooms.extend(wolfpack::rooms(config));
     rooms
 }
 

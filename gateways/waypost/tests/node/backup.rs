@@ -1,12 +1,12 @@
-//! Backups, and the stored formats that every later release must open.
+//! Backups.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use waypost_testkit::{NodeProcess, http};
 
 use crate::WAYPOST;
-use crate::support::{error_of, join, op, output_of, replay, waypost};
+use crate::support::{error_of, join, length, op, output_of, replay, waypost};
 
 fn command(verb: &str, file: &Path, data_dir: &Path) -> Command {
     let mut command = waypost(&[verb]);
@@ -20,15 +20,6 @@ async fn fill(node: &NodeProcess, session: &str, ops: u64, padding: usize) {
         writer.send(op("writer", count, padding)).await;
     }
     assert_eq!(replay(&mut writer).await.len() as u64, ops);
-}
-
-/// The length of a log that must count from 0 without a gap, and have its seed.
-async fn length(node: &NodeProcess, session: &str) -> usize {
-    let (mut reader, welcome) = join(&node.url, session, "reader").await;
-    let log = replay(&mut reader).await;
-    assert!(log.iter().zip(0..).all(|((_, count), expected)| *count == expected));
-    assert_eq!((&welcome["sessionMeta"]["by"], &welcome["logSize"]), (&"writer".into(), &log.len().into()));
-    log.len()
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 1)]
@@ -107,32 +98,4 @@ async fn any_node_of_a_cluster_backs_up_every_room() {
     output_of(&mut command("restore", &file, &restored));
     let node = NodeProcess::start(WAYPOST, &restored, &[]);
     assert_eq!([length(&node, "small").await, length(&node, "chunked").await], [300, 2]);
-}
-
-/// These files were written by the first release. Never write them again; add others beside them.
-#[tokio::test]
-async fn the_data_directory_and_the_backup_of_format_1_open() {
-    let fixtures = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures");
-    let (unpacked, restored) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-    output_of(Command::new("tar").arg("-xzf").arg(fixtures.join("data-1.tar.gz")).current_dir(&unpacked));
-    output_of(&mut command("restore", &fixtures.join("backup-1"), restored.path()));
-    for directory in [unpacked.path(), restored.path()] {
-        let mut serve = NodeProcess::command(WAYPOST, directory);
-        #[cfg(feature = "wolfpack")]
-        serve.args(["--wolfpack-api", "127.0.0.1:0"]);
-        let node = NodeProcess::spawn(serve.env("WAYPOST_OPENFILE_RETENTION", "200y"));
-        #[cfg(feature = "wolfpack")]
-        assert!(
-            output_of(waypost(&["wolfpack", "state", "--data-dir"]).arg(directory))
-                .contains(r#""theme": "dark""#)
-        );
-        assert_eq!([length(&node, "short").await, length(&node, "checkpointed").await], [3, 1000]);
-        assert_eq!(length(&node, "bundled").await, 70);
-        #[cfg(feature = "peernet")]
-        for (arguments, file) in [(&["id"][..], "peernet-id.txt"), (&["trust", "list"], "peernet-trust.json")]
-        {
-            let output = output_of(waypost(&["peernet"]).args(arguments).arg("--data-dir").arg(directory));
-            assert_eq!(output, std::fs::read_to_string(fixtures.join(file)).unwrap());
-        }
-    }
 }

@@ -45,6 +45,9 @@ fn a_mistake_is_named_with_its_line_and_a_suggestion() {
             "line 2: admin.listen (0.0.0.0:1) is off loopback and needs a token",
         ),
         ("[access]\ntokens = \"hunter2\"", "line 2: bad value for `access.tokens`; expected a list"),
+        ("[peernet]\nmax_handshakes = 0", "line 1: peernet.max_handshakes must be"),
+        ("\n[lifeline]\nmax_hops = 9", "line 2: lifeline.max_hops must be from 1 to 8"),
+        ("[wolfpack]\nmdns = true", "line 1: wolfpack: mDNS needs a listen address"),
         ("workers = 2\nworkers = 3", "line 2: duplicate key"),
         ("[tls]\ncertificate = \"absent.pem\"\nkey = \"absent.pem\"", "absent.pem: No such file"),
     ] {

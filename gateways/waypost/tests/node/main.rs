@@ -16,6 +16,8 @@ mod deploy;
 mod durability;
 #[cfg(all(feature = "localbolt", feature = "openfile"))]
 mod embedding;
+#[cfg(all(feature = "localbolt", feature = "openfile"))]
+mod formats;
 #[cfg(all(feature = "webrtc", feature = "lifeline", feature = "peernet", feature = "wolfpack"))]
 mod kills;
 #[cfg(feature = "lifeline")]

@@ -3,7 +3,7 @@
 use std::process::Command;
 
 use serde_json::{Value, json};
-use waypost_testkit::{Client, Op};
+use waypost_testkit::{Client, NodeProcess, Op};
 
 use crate::WAYPOST;
 
@@ -50,6 +50,15 @@ pub(crate) async fn try_replay(client: &mut Client) -> Result<Vec<Op>, u16> {
             _ => {}
         }
     }
+}
+
+/// The length of a log that must count from 0 without a gap, and have its seed.
+pub(crate) async fn length(node: &NodeProcess, session: &str) -> usize {
+    let (mut reader, welcome) = join(&node.url, session, "reader").await;
+    let log = replay(&mut reader).await;
+    assert!(log.iter().zip(0..).all(|((_, count), expected)| *count == expected));
+    assert_eq!((&welcome["sessionMeta"]["by"], &welcome["logSize"]), (&"writer".into(), &log.len().into()));
+    log.len()
 }
 
 pub(crate) fn waypost(arguments: &[&str]) -> Command {

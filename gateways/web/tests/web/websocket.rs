@@ -103,6 +103,8 @@ fn a_peer_is_kept_while_it_answers_pings_and_dropped_when_it_does_not() {
         skip(61).await;
         assert_eq!(client.frame().await.0, 0x89);
         assert_eq!(client.close_code().await, 1008);
+        // The peer has not hung up, and gets five seconds to.
+        assert_eq!(server.metric("waypost_connections", "echo"), 1.0);
         skip(6).await;
         server.comes_to("waypost_connections", "echo", 0.0).await;
     });
@@ -111,11 +113,19 @@ fn a_peer_is_kept_while_it_answers_pings_and_dropped_when_it_does_not() {
 #[test]
 fn a_handshake_that_dawdles_is_cut_off() {
     with_own_clock(async |server| {
-        let mut dawdler = TcpStream::connect(&server.address).await.unwrap();
-        dawdler.write_all(b"GET /echo/a HTTP/1.1\r\n").await.unwrap();
+        let begin = async || {
+            let mut stream = TcpStream::connect(&server.address).await.unwrap();
+            stream.write_all(b"GET /echo/a HTTP/1.1\r\n").await.unwrap();
+            stream
+        };
+        let (mut dawdler, mut late) = (begin().await, begin().await);
         // Sockets are accepted in order, so the dawdler's deadline is set by now.
         Raw::connect(&server, "a", b"").await;
-        skip(11).await;
+        skip(8).await;
+        late.write_all(b"\r\n").await.unwrap();
+        assert_eq!(soon("an answer", late.read_u8()).await.unwrap(), b'H');
+        drop(late);
+        skip(3).await;
         assert_eq!(soon("the end", dawdler.read(&mut [0])).await.unwrap(), 0);
         assert_eq!(server.metric("waypost_drops_total", "handshake_timeout"), 1.0);
     });

@@ -8,12 +8,12 @@ use futures::FutureExt;
 use tokio::net::UdpSocket;
 use waypost_runtime::{ChannelSpec, Close, DataChannel, Message, Negotiate};
 use waypost_testkit::soon;
-use waypost_webrtc::{MAX_MESSAGE_BYTES, WebRtc, WebRtcSettings};
+use waypost_webrtc::{MAX_MESSAGE_BYTES, WebRtc, WebRtcOptions};
 
 const SPEC: ChannelSpec = ChannelSpec::new("test", "");
 
 fn stack() -> WebRtc {
-    WebRtc::new(WebRtcSettings::loopback())
+    WebRtc::new(WebRtcOptions::loopback())
 }
 
 /// Two open ends. `edit` stands for the signaling server, and may change the offer.
@@ -127,10 +127,39 @@ async fn bad_descriptions_are_refused() {
 }
 
 #[tokio::test]
+async fn a_description_may_have_64_kib() {
+    let (offer, _caller) = stack().offer(SPEC).await.unwrap();
+    for (bytes, is_taken) in [(65_536, true), (65_537, false)] {
+        let padded = offer.clone() + &"\n".repeat(bytes - offer.len());
+        assert_eq!(stack().answer(SPEC, &padded).await.is_ok(), is_taken);
+    }
+}
+
+#[tokio::test]
+async fn an_answerer_checks_64_candidates_of_up_to_1024_bytes_unprompted() {
+    let (offer, _) = stack().offer(SPEC).await.unwrap();
+    let offer: String = offer.split_inclusive('\n').filter(|line| !line.starts_with("a=candidate")).collect();
+    let (_, callee) = stack().answer(SPEC, &offer).await.unwrap();
+    let mut sockets = Vec::new();
+    for index in 0..66 {
+        let socket = UdpSocket::bind("127.0.0.1:0").await.unwrap();
+        // Those that must be passed over have the highest priority, so they would be checked first.
+        let (port, priority) = (socket.local_addr().unwrap().port(), if index % 65 == 0 { 9999 } else { 9 });
+        let line = format!("candidate:{index} 1 udp {priority} 127.0.0.1 {port} typ host");
+        callee.handle_candidate(&format!("{line:0$}", if index == 0 { 1025 } else { 1024 }));
+        sockets.push(socket);
+    }
+    for socket in &sockets[1..65] {
+        soon("a check", socket.recv(&mut [0; 1500])).await.unwrap();
+    }
+    assert!([0, 65].iter().all(|&index| sockets[index].try_recv(&mut [0; 1500]).is_err()));
+}
+
+#[tokio::test]
 async fn an_offer_that_nobody_answers_times_out() {
-    let mut settings = WebRtcSettings::loopback();
-    settings.connect_timeout = Duration::from_millis(20);
-    let (_, caller) = WebRtc::new(settings).offer(SPEC).await.unwrap();
+    let mut options = WebRtcOptions::loopback();
+    options.connect_timeout = Duration::from_millis(20);
+    let (_, caller) = WebRtc::new(options).offer(SPEC).await.unwrap();
     assert_eq!(soon("the time limit", caller.opened()).await.unwrap_err().code(), Close::DROPPED);
 }
 
@@ -157,8 +186,8 @@ async fn stray_datagrams_do_no_harm() {
 #[tokio::test]
 async fn a_stun_server_adds_a_candidate_unless_the_channel_is_local() {
     let server = UdpSocket::bind("127.0.0.1:0").await.unwrap();
-    let mut settings = WebRtcSettings::loopback();
-    settings.stun_servers = vec![format!("stun:{}", server.local_addr().unwrap())];
+    let mut options = WebRtcOptions::loopback();
+    options.stun_servers = vec![format!("stun:{}", server.local_addr().unwrap())];
     tokio::spawn(async move {
         let mut request = [0; 20];
         while let Ok((_, client)) = server.recv_from(&mut request).await {
@@ -166,7 +195,7 @@ async fn a_stun_server_adds_a_candidate_unless_the_channel_is_local() {
             server.send_to(&[&[1, 1, 0, 12], &request[4..], &mapped].concat(), client).await.unwrap();
         }
     });
-    let stack = WebRtc::new(settings);
+    let stack = WebRtc::new(options);
     assert!(stack.offer(SPEC).await.unwrap().0.contains(" 127.0.0.9 99 typ srflx"));
     assert!(!stack.offer(SPEC.local_only()).await.unwrap().0.contains("srflx"));
 }

@@ -305,3 +305,32 @@ fn a_broadcast_crosses_to_each_node_once() {
         }
     });
 }
+
+#[test]
+fn members_of_a_returning_node_catch_up_on_an_outbox_and_no_more() {
+    for (missed, outcome) in [(128, Ok(128)), (129, Err(Close::RESTART))] {
+        in_world(5, async {
+            let simulation = Simulation::start(2, 1).await;
+            let (room, nodes) = (&simulation.rooms[0], &simulation.nodes);
+            let [writer, reader] = [0, 1].map(|node| nodes[node].join(room, node.to_string()).unwrap());
+            sleep(seconds(3)).await;
+            simulation.world.state.lock().cut_off.insert(nodes[1].node());
+            sleep(seconds(12)).await;
+            // Each weighs a 128th of the outbox.
+            let message = "x".repeat((64 << 10) - 64);
+            for _ in 0..missed {
+                writer.send(&*message).await;
+            }
+            sleep(seconds(3)).await;
+            simulation.world.state.lock().cut_off.clear();
+            let mut heard = Ok(0);
+            while let (Ok(count), Ok(next)) = (heard, tokio::time::timeout(seconds(20), reader.recv()).await)
+            {
+                heard = next
+                    .map(|next| count + usize::from(next.as_text() == Some(&message)))
+                    .map_err(|close| close.code());
+            }
+            assert_eq!(heard, outcome);
+        });
+    }
+}

@@ -19,6 +19,8 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
 use self::directory::Directory;
+#[cfg(feature = "__fuzz")]
+pub use self::records::check_bundle;
 use self::writer::{Change, Changed, Condition, Job, Writer};
 use super::{Batch, KeyValueStore, LogId, LogStore, Pending, StoreError, Stored, Visitor, kv};
 
@@ -77,6 +79,25 @@ impl SledStore {
             jobs: Some(jobs),
             writer: Some(writer),
         }))
+    }
+
+    /// Like [`open`](Self::open), off the calling thread, and waiting up to `patience` for whoever has the directory.
+    pub async fn open_when_free(
+        data_dir: &Path,
+        settings: &StoreSettings,
+        patience: Duration,
+    ) -> Result<Arc<Self>, StoreError> {
+        let started = tokio::time::Instant::now();
+        loop {
+            let (data_dir, settings) = (data_dir.to_owned(), settings.clone());
+            let opened = tokio::task::spawn_blocking(move || Self::open(&data_dir, &settings)).await;
+            match opened.map_err(std::io::Error::other)? {
+                Err(StoreError::Locked(_)) if started.elapsed() < patience => {
+                    tokio::time::sleep(LOCK_RETRY).await
+                }
+                opened => return opened,
+            }
+        }
     }
 
     fn submit(&self, change: Change) -> BoxFuture<'static, Result<(), StoreError>> {
@@ -214,7 +235,7 @@ fn open_sled(path: &Path, settings: &StoreSettings) -> Result<sled::Db, StoreErr
             // The directory is ours, but sled's background threads keep its own lock a moment after a drop.
             Err(sled::Error::Io(error)) if attempts < 500 && error.to_string().contains("acquire lock") => {
                 attempts += 1;
-                thread::sleep(Duration::from_millis(20));
+                thread::sleep(LOCK_RETRY);
             }
             Err(error) => return Err(StoreError::Damaged(format!("{}: {error}", path.display()))),
             Ok(db) => return Ok(db),
@@ -239,3 +260,5 @@ impl Evictor {
         Ok(())
     }
 }
+
+const LOCK_RETRY: Duration = Duration::from_millis(20);

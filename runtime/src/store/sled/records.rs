@@ -113,7 +113,23 @@ fn unbundle(last: u64, mut bundle: &[u8]) -> Result<Vec<(u64, &[u8])>, StoreErro
         bundle = rest;
     }
     let before = last.checked_sub(records.len() as u64).ok_or_else(damaged)?;
-    Ok((before + 1..=last).zip(records).collect())
+    Ok((before..last).map(|position| position + 1).zip(records).collect())
+}
+
+/// A bundle that parses, behind the position that it ends at, has every byte in one record of a run.
+#[cfg(feature = "__fuzz")]
+#[doc(hidden)]
+pub fn check_bundle(input: &[u8]) {
+    let Some((&last, bundle)) = input.split_first_chunk() else { return };
+    let Ok(records) = unbundle(u64::from_be_bytes(last), bundle) else { return };
+    assert_eq!(records.iter().map(|(_, record)| 2 + record.len()).sum::<usize>(), bundle.len());
+    assert!(
+        records
+            .iter()
+            .rev()
+            .zip(0..)
+            .all(|((position, _), back)| *position == u64::from_be_bytes(last) - back)
+    );
 }
 
 const STRIDE: u64 = 32;

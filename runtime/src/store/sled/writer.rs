@@ -271,3 +271,18 @@ const MAX_WAIT: Duration = Duration::from_millis(10);
 const GROUP_BYTES: u64 = 8 << 20;
 const GROUP_JOBS: usize = 8192;
 const WRITE_AMPLIFICATION: u64 = 4;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_write_must_leave_the_least_free_disk() {
+        let path = tempfile::tempdir().unwrap();
+        let directory = Directory::open(path.path()).unwrap();
+        let db = sled::open(directory.sled()).unwrap();
+        let writer = Writer::new(db, directory, StoreSettings::default(), Arc::default()).unwrap();
+        let needed = (16 << 20) + 1000 * WRITE_AMPLIFICATION;
+        assert_eq!([needed, needed - 1].map(|free| writer.shortage(1000, free).is_some()), [false, true]);
+    }
+}

@@ -2,6 +2,7 @@
 
 mod conformance;
 mod handshake;
+mod limits;
 mod transfers;
 
 use serde_json::{Value, json};

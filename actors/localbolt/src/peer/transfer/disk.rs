@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use sha2::{Digest, Sha256};
 use tempfile::TempPath;
 use waypost_runtime::Bytes;
-use waypost_runtime::text::printable;
+use waypost_runtime::text::steers;
 
 use crate::peer::wire::FileHash;
 
@@ -77,8 +77,7 @@ impl PartialFile {
 /// A base name that stays in its directory, is not hidden and is safe to print.
 pub(super) fn safe_name(stated: &str) -> String {
     let base = stated.rsplit(['/', '\\']).next().unwrap_or_default();
-    let tame = |c: char| if printable(c.encode_utf8(&mut [0; 4])).len() == c.len_utf8() { c } else { '_' };
-    let name: String = base.chars().map(tame).collect();
+    let name = base.replace(steers, "_");
     match name.trim() {
         dots if dots.chars().all(|c| c == '.') => "file".into(),
         // A dot file may be run by a shell, and a leading hyphen is read as an option.

@@ -92,7 +92,7 @@ impl Transfer {
         F: Future<Output = Result<PathBuf, Error>> + Send + 'static,
     {
         let (conclusion, work) = (Conclusion(self.shared.clone()), work(self.clone()));
-        super::spawn(&self.link.supervisor, "transfer", async move {
+        self.link.supervisor.spawn_once("transfer", async move {
             let conclusion = conclusion;
             conclusion.0.conclude(work.await);
         });

@@ -79,7 +79,7 @@ pub(in crate::peer) fn send(
     }
     let (id, name) =
         (TransferId(rand::random()), path.file_name().unwrap_or_default().to_string_lossy().into_owned());
-    link.remember(id, Direction::Outgoing)?;
+    link.ledger.lock().remember(id, Direction::Outgoing)?;
     let shared = Shared::new(Some(id), Direction::Outgoing, printable(&name).into_owned(), size);
     link.ledger.lock().outgoing = Some(shared.clone());
 

@@ -54,6 +54,14 @@ mod tests {
                 stream.chunks(size).map(|piece| reassembly.handle_message(piece.to_vec().into()).unwrap());
             assert_eq!(pieces.flatten().collect::<Vec<_>>(), ["{}".into(), "[1]".into()]);
         }
-        assert_eq!(Reassembly::default().handle_message(vec![0xff; 4].into()), None);
+    }
+
+    #[test]
+    fn a_message_may_have_4_mib() {
+        let take = |length: u32| {
+            let framed = [&length.to_be_bytes()[..], &vec![b' '; length as usize]].concat();
+            Reassembly::default().handle_message(framed.into()).map(|texts| texts.len())
+        };
+        assert_eq!([4 << 20, (4 << 20) + 1].map(take), [Some(1), None]);
     }
 }

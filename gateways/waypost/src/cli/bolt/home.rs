@@ -11,7 +11,8 @@ use waypost_runtime::{Runtime, files};
 use waypost_web::Dialer;
 use waypost_webrtc::WebRtc;
 
-use super::network::{self, WebRtcFlags, note};
+use crate::cli::webrtc::WebRtcFlags;
+use crate::cli::{note, process};
 
 #[derive(clap::Args)]
 pub(crate) struct Rendezvous {
@@ -78,7 +79,7 @@ pub(super) struct Claim {
 impl Home {
     pub(super) fn new(config: Config) -> anyhow::Result<Self> {
         let keyring = Keyring::in_directory(config.data_dir().join("bolt"), config.store.clone());
-        Ok(Self { config, runtime: network::runtime()?, keyring })
+        Ok(Self { config, runtime: process::runtime()?, keyring })
     }
 
     /// Registers under `--code`, or else under the first of this `role`'s codes that is not in use.
@@ -105,7 +106,7 @@ impl Home {
         identity: Identity,
         options: PeerOptions,
     ) -> anyhow::Result<Peer> {
-        let (dialer, webrtc) = (Arc::new(Dialer::default()), Arc::new(WebRtc::new(webrtc.settings())));
+        let (dialer, webrtc) = (Arc::new(Dialer::default()), Arc::new(WebRtc::new(webrtc.options())));
         let builder = Peer::builder(&rendezvous.url, dialer, webrtc).identity(identity).options(options);
         let peer = builder.keyring(self.keyring.clone()).start(&self.runtime).await?;
         if peer.scope() != Scope::Local {

@@ -1,7 +1,6 @@
 //! `waypost bolt`: a LocalBolt peer in a terminal.
 
 mod home;
-pub(super) mod network;
 mod receive;
 mod send;
 mod terminal;
@@ -11,8 +10,8 @@ use waypost_localbolt::PeerCode;
 use waypost_localbolt::peer::{Identity, PeerOptions};
 
 use self::home::{Home, Rendezvous};
-use self::network::{WebRtcFlags, note};
-use super::print_result;
+use super::webrtc::WebRtcFlags;
+use super::{note, print_result};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {

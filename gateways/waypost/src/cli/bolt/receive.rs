@@ -6,14 +6,13 @@ use anyhow::{Context, anyhow};
 use bytesize::ByteSize;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::signal::unix::{SignalKind, signal};
 use waypost_localbolt::peer::{Error, Request, Session};
 use waypost_runtime::text::printable;
 
 use super::home::{Home, PeerFlags};
-use super::network::{Interruption, interruption};
 use super::terminal::{Terminal, Unattended, explain};
 use crate::cli::print_result;
+use crate::cli::process::{Interruption, interruption, survive_file_size_limit};
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -34,8 +33,7 @@ pub(super) async fn run(
     home: &Home,
     Flags { dir, once, max_size, peer: flags }: Flags,
 ) -> anyhow::Result<()> {
-    // With a handler, passing a file size limit fails the write instead of killing the process.
-    let _file_too_large = signal(SignalKind::from_raw(SIGXFSZ))?;
+    let _handler = survive_file_size_limit()?;
     let place = printable(&dir.to_string_lossy()).into_owned();
     let probe = std::fs::create_dir_all(&dir).and_then(|()| tempfile::tempfile_in(&dir).map(drop));
     probe.with_context(|| format!("cannot write to {place}"))?;
@@ -109,13 +107,14 @@ impl Receiver<'_> {
     async fn admit(&self, mut request: Request) -> anyhow::Result<Option<Session>> {
         let device = request.device().clone();
         let is_approved = tokio::select! {
-            biased;
-            is_approved = self.terminal.confirm(format!("Accept files from {device}?")) => is_approved?,
-            _ = request.withdrawn() => {
-                self.terminal.note(format_args!("\n{} has given up", device.code));
-                false
-            }
-        };
+                   biased;
+                   is_approved = self.terminal.confirm(format!("Accept files from {device}?")) => is_approved?,
+                   _ = request.withdrawn() => {
+                       self.terminal.note("");
+        self.terminal.note(format_args!("{} has given up", device.code));
+                       false
+                   }
+               };
         if !is_approved {
             return Ok(None);
         }
@@ -151,5 +150,3 @@ impl Receiver<'_> {
         cancelled.map_or(Ok(()), Err)
     }
 }
-
-const SIGXFSZ: i32 = 25;

@@ -10,9 +10,9 @@ use waypost_localbolt::PeerCode;
 use waypost_localbolt::peer::{Dialect, Error, OutgoingFile, Peer, Session};
 
 use super::home::{Home, PeerFlags};
-use super::network::interruption;
 use super::terminal::{Terminal, explain};
 use crate::cli::print_result;
+use crate::cli::process::interruption;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {

@@ -1,7 +1,7 @@
 //! Questions, the SAS and progress bars.
 
 use std::fmt::Display;
-use std::io::{IsTerminal, Write};
+use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use tokio::sync::Mutex;
 use waypost_localbolt::PeerCode;
 use waypost_localbolt::peer::{Error, ErrorCode, Keyring, Session, Transfer, Trust};
 
-use super::network::note;
+use crate::cli::console::{ask, is_yes, note};
 
 pub(super) struct Terminal {
     /// `None` if every answer is yes.
@@ -48,20 +48,21 @@ impl Terminal {
         while std::io::stdin().is_terminal()
             && matches!(answers.next_line().now_or_never(), Some(Ok(Some(_))))
         {}
-        let _ = write!(std::io::stderr(), "{question} [y/N] ");
+        ask(question);
         let answer = answers.next_line().await;
         if !std::io::stdin().is_terminal() {
             note("");
         }
         let answer = answer.context("cannot read the answer")?.ok_or(Unattended)?;
-        Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
+        Ok(is_yes(&answer))
     }
 
     /// Shows who is there and has the SAS confirmed. A key that fails this does not stay pinned.
     pub(super) async fn verify(&self, session: &Session, keyring: &Keyring) -> anyhow::Result<()> {
         let is_new = session.trust() == Trust::FirstContact;
         let history = if is_new { "first contact" } else { "same key as before" };
-        self.note(format_args!("Connected to {} ({history})\nSAS: {}", session.device(), session.sas()));
+        self.note(format_args!("Connected to {} ({history})", session.device()));
+        self.note(format_args!("SAS: {}", session.sas()));
         if !session.checks_hashes() {
             self.note("This device does not use file hashes, so files are not verified.");
         }

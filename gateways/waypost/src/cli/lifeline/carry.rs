@@ -12,8 +12,9 @@ use std::time::Duration;
 use anyhow::{Context, bail, ensure};
 use serde_json::{Value, json};
 use waypost_lifeline::{Client, Event, MAX_MESSAGE_BYTES, Reason, Refusal, Relay, pasted};
-use waypost_runtime::Runtime;
+use waypost_runtime::files::Draft;
 use waypost_runtime::store::{SledStore, StoreError};
+use waypost_runtime::{Runtime, Secret};
 
 use super::{Home, home, note, print_result, read_input};
 
@@ -34,12 +35,11 @@ impl Transfer {
     pub(super) async fn export(self, home: &Home) -> anyhow::Result<()> {
         let name = || self.file.display().to_string();
         // The file appears only once it is whole and synced, as it is likely to be unplugged next.
-        let directory =
-            self.file.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let mut file = BufWriter::new(tempfile::NamedTempFile::new_in(directory).with_context(name)?);
+        let draft = Draft::new(&self.file, 0o600).with_context(name)?;
+        let mut file = BufWriter::new(draft.file());
         let mut count = 0_u64;
         self.with_relay(home, async |client| {
-            client.carry(home.config.lifeline.link_token.as_deref()).await?;
+            client.carry(home.config.lifeline.link_token.as_ref().map(Secret::expose)).await?;
             file.write_all(HEADER.as_bytes())?;
             while let Event::Message(message) = next(client).await? {
                 writeln!(file, "{}", message.as_json())?;
@@ -48,10 +48,8 @@ impl Transfer {
             Ok(writeln!(file, "{}", json!({ "kind": TRAILER_KIND, "messages": count }))?)
         })
         .await?;
-        let file = file.into_inner()?;
-        file.as_file().sync_all()?;
-        file.persist(&self.file).with_context(name)?;
-        File::open(directory)?.sync_all()?;
+        file.into_inner().map_err(|error| error.into_error())?;
+        draft.commit().with_context(name)?;
         print_result(format_args!("{count} exported"))
     }
 

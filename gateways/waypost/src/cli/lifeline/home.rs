@@ -2,21 +2,21 @@
 //! commands work beside a running node.
 
 use std::io::ErrorKind;
-use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use waypost::Config;
 use waypost_lifeline::{Client, Endpoint, EndpointOptions, Error, Identity};
-use waypost_runtime::Runtime;
-use waypost_runtime::store::{Kv, MemoryStore, SledStore, StoreError};
+use waypost_runtime::store::{Kv, SledStore};
 use waypost_web::Dialer;
+
+use crate::cli::admin_client::reachable;
+use crate::cli::process::runtime;
 
 /// Commands take turns with the store, and none keeps it for long.
 const LOCK_PATIENCE: Duration = Duration::from_secs(30);
-const LOCK_RETRY: Duration = Duration::from_millis(50);
 
 pub(super) struct Home {
     pub(super) config: Config,
@@ -50,15 +50,8 @@ impl Home {
 
     /// Opens the store, and so keeps other commands out until it is dropped.
     pub(super) async fn lock(&self) -> anyhow::Result<Arc<SledStore>> {
-        let (directory, started) = (self.config.data_dir().join("lifeline"), Instant::now());
-        loop {
-            match SledStore::open(&directory, &self.config.store) {
-                Err(StoreError::Locked(_)) if started.elapsed() < LOCK_PATIENCE => {
-                    tokio::time::sleep(LOCK_RETRY).await
-                }
-                opened => return Ok(opened?),
-            }
-        }
+        let directory = self.config.data_dir().join("lifeline");
+        Ok(SledStore::open_when_free(&directory, &self.config.store, LOCK_PATIENCE).await?)
     }
 
     /// Creates an identity unless there is one.
@@ -90,7 +83,7 @@ impl Home {
         options.strict_skew = checks.strict_skew;
         // Each identity has records of its own, as its groups and replay guard mean nothing to another.
         let kv = Kv::new(self.lock().await?, &identity.fingerprint().to_string());
-        let runtime = Runtime::builder().workers(0).start(Arc::new(MemoryStore::default()))?;
+        let runtime = runtime()?;
         let outcome = work(&Endpoint::start(&runtime, kv, identity, options)).await;
         runtime.shutdown().await;
         outcome
@@ -113,10 +106,7 @@ pub(super) struct RelayUrl {
 
 impl RelayUrl {
     pub(super) async fn connect(&self, home: &Home) -> anyhow::Result<Client> {
-        let mut own = home.config.listen;
-        if own.ip().is_unspecified() {
-            own.set_ip(if own.is_ipv4() { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
-        }
+        let own = reachable(home.config.listen);
         let scheme = if home.config.tls.certificate.is_some() { "wss" } else { "ws" };
         connect(&self.url.clone().unwrap_or_else(|| format!("{scheme}://{own}"))).await
     }

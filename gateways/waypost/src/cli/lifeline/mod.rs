@@ -9,14 +9,12 @@ mod keys;
 mod mail;
 mod qr;
 
-use std::fmt::Write;
 use std::path::Path;
 
 use waypost::Config;
-use waypost_runtime::text::{self, printable};
 
 use self::home::Home;
-use super::print_result;
+use super::console::{note, print_json, print_result, read_text};
 
 /// Room for the largest message in the smallest chunks, indented and in UTF-16.
 const MAX_INPUT_BYTES: u64 = 64 << 20;
@@ -92,28 +90,6 @@ pub(crate) async fn run(command: Command, config: Config) -> anyhow::Result<()> 
     }
 }
 
-/// Reads a file, or standard input for `-`, in whatever encoding it was saved.
 fn read_input(path: &Path) -> std::io::Result<String> {
-    if path == Path::new("-") {
-        text::read_from(std::io::stdin(), MAX_INPUT_BYTES)
-    } else {
-        text::read(path, MAX_INPUT_BYTES)
-    }
-}
-
-/// Prints one line of JSON, with escapes for the characters that could steer a terminal.
-fn print_json(json: &str) -> anyhow::Result<()> {
-    let mut safe = String::with_capacity(json.len());
-    for c in json.chars() {
-        match printable(c.encode_utf8(&mut [0; 4])) {
-            std::borrow::Cow::Borrowed(_) => safe.push(c),
-            std::borrow::Cow::Owned(_) => write!(safe, "\\u{:04x}", u32::from(c))?,
-        }
-    }
-    print_result(safe)
-}
-
-/// Tells the user something, on standard error. The text may hold a stranger's words.
-fn note(text: impl AsRef<str>) {
-    eprintln!("{}", printable(text.as_ref()));
+    read_text(path, MAX_INPUT_BYTES)
 }

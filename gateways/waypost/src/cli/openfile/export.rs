@@ -1,18 +1,18 @@
 //! `waypost openfile export`.
 
-use std::fs::Permissions;
 use std::io::{BufWriter, ErrorKind, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use waypost_openfile::transport::{Event, State, SyncMode, Transport, WebSocketTransport};
+use waypost_runtime::files::Draft;
 use waypost_web::Dialer;
 
 use super::SessionFlags;
 use super::join::for_standard_output;
-use crate::cli::bolt::network::{interruption, note, runtime};
+use crate::cli::note;
+use crate::cli::process::{interruption, runtime};
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -56,18 +56,14 @@ async fn print(transport: &dyn Transport) -> anyhow::Result<()> {
 }
 
 async fn save(transport: &dyn Transport, path: &Path) -> anyhow::Result<()> {
-    // Renaming onto a device such as /dev/null would replace it.
-    ensure!(path.metadata().map_or(true, |found| found.is_file()), "it is not a regular file");
-    let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let interrupted = interruption()?;
-    let draft = tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(directory)?;
-    let mut output = BufWriter::new(draft.as_file());
+    let (interrupted, draft) = (interruption()?, Draft::new(path, 0o666)?);
+    let mut output = BufWriter::new(draft.file());
     let count = tokio::select! {
         count = copy_log(transport, |op| writeln!(output, "{op}")) => count?,
         () = interrupted => bail!("interrupted"),
     };
-    output.into_inner().map_err(|error| error.into_error())?.sync_all()?;
-    draft.persist(path).map_err(|failure| failure.error)?;
+    output.into_inner().map_err(|error| error.into_error())?;
+    draft.commit()?;
     note(format_args!("Exported {count} ops"));
     Ok(())
 }

@@ -19,7 +19,9 @@ use waypost_webrtc::WebRtc;
 
 use super::history::{History, MAX_SNAPSHOT_BYTES};
 use super::{SessionFlags, input};
-use crate::cli::bolt::network::{WebRtcFlags, interruption, note, runtime};
+use crate::cli::note;
+use crate::cli::process::{interruption, runtime};
+use crate::cli::webrtc::WebRtcFlags;
 
 #[derive(clap::Args)]
 pub(crate) struct Flags {
@@ -60,7 +62,7 @@ pub(super) async fn run(flags: Flags) -> anyhow::Result<()> {
         Mode::FollowLeader => SyncMode::FollowLeader,
         Mode::Spectator => SyncMode::Spectator,
     };
-    let (runtime, key) = (runtime()?, printable(&options.public_key).into_owned());
+    let (runtime, key) = (runtime()?, options.public_key.clone());
     let transport = flags.transport(&runtime, is_mesh, options);
     transport.connect().await?;
     let interrupted = interruption()?;
@@ -108,10 +110,10 @@ impl Flags {
         if !is_mesh {
             return Box::new(WebSocketTransport::new(runtime, self.session.relay_url(), dialer, options));
         }
-        let mut settings = self.webrtc.settings();
-        settings.stun_servers.clone_from(&self.stun);
+        let mut webrtc = self.webrtc.options();
+        webrtc.stun_servers.clone_from(&self.stun);
         options.max_message_bytes = MAX_SNAPSHOT_BYTES;
-        let webrtc = Arc::new(WebRtc::new(settings));
+        let webrtc = Arc::new(WebRtc::new(webrtc));
         Box::new(MeshTransport::new(runtime, self.session.signaling_url(), dialer, webrtc, options))
     }
 }
@@ -224,12 +226,12 @@ impl Pipe<'_> {
                 printer.held_bytes = 0;
                 self.caught_up.send_replace(None);
             }
-            Event::PeerJoined(peer) => note(format_args!("{} is here", printable(&peer.public_key))),
+            Event::PeerJoined(peer) => note(format_args!("{} is here", peer.public_key)),
             Event::PeerLeft(key) if self.transport.state() == State::Connected => {
-                note(format_args!("{} has left", printable(&key)));
+                note(format_args!("{key} has left"));
             }
             Event::Rejected(rejection) => {
-                let (author, seq) = (printable(&rejection.op_id.author), rejection.op_id.seq);
+                let (author, seq) = (&rejection.op_id.author, rejection.op_id.seq);
                 note(format_args!("A peer rejected op {seq} of {author}: {}", rejection.reason));
             }
             _ => {}

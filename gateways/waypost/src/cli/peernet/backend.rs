@@ -8,10 +8,10 @@ use serde_json::{json, value::RawValue};
 use waypost::Config;
 use waypost::peernet::{Identity, PeerNet, PublicKey, Term, TrustedPeer};
 use waypost::tcp::Tcp;
-use waypost_runtime::{Runtime, store::MemoryStore};
 
 use super::Request;
 use crate::cli::admin_client::{AdminClient, Target};
+use crate::cli::process::runtime;
 
 pub(super) enum Backend {
     Own(PeerNet),
@@ -30,7 +30,7 @@ impl Backend {
             Target::Node(node) => return Ok(Self::Node(node)),
             Target::Store(store) => store,
         };
-        let runtime = Runtime::builder().workers(0).start(std::sync::Arc::new(MemoryStore::default()))?;
+        let runtime = runtime()?;
         let identity = Identity::load_or_create(&config.peernet_identity_path())?;
         let peernet =
             PeerNet::builder(identity, Tcp).options(config.peernet.options()).store(store).start(&runtime)?;

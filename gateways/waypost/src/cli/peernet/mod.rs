@@ -17,7 +17,7 @@ use waypost::{Config, PeerNetPeer};
 use waypost_runtime::text;
 
 use self::backend::{Backend, Delivery};
-use super::print_result;
+use super::console::{note, print_json, print_result};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -150,7 +150,7 @@ fn import_identity(source: &Path, path: &Path, force: bool) -> anyhow::Result<()
     ensure!(force || !replaces, "{} holds another identity; pass --force to replace it", path.display());
     imported.save(path)?;
     if replaces {
-        eprintln!("A running node keeps the old identity until it restarts.");
+        note("A running node keeps the old identity until it restarts.");
     }
     Ok(())
 }
@@ -165,16 +165,11 @@ async fn trust(command: TrustCommand, config: &Config) -> anyhow::Result<()> {
             if listed.is_some_and(|peer| !peer.stored)
                 || config.peernet.trusted_keys().any(|other| other == key)
             {
-                eprintln!(
-                    "The node's settings or flags trust this key again at its next start; remove it there."
-                );
+                note("The node's settings or flags trust this key again at its next start; remove it there.");
             }
             Ok(())
         }
-        // By way of a term, whose JSON is safe on a terminal whatever a label holds.
-        TrustCommand::List => {
-            print_result(Term::from_json(&serde_json::to_string(&backend.trusted()?)?)?.to_json())
-        }
+        TrustCommand::List => print_json(&json!(backend.trusted()?).to_string()),
         TrustCommand::Import { file } => {
             let read = || {
                 let mut bytes = Vec::new();
@@ -185,7 +180,7 @@ async fn trust(command: TrustCommand, config: &Config) -> anyhow::Result<()> {
             for (key, label) in &entries {
                 backend.trust(*key, label.as_deref()).await.with_context(|| format!("stopped at {key}"))?;
             }
-            eprintln!("Keys imported: {}", entries.len());
+            note(format_args!("Keys imported: {}", entries.len()));
             Ok(())
         }
     }
@@ -213,7 +208,7 @@ async fn deliver(delivery: Delivery, mut request: Request, config: &Config) -> a
 async fn discover(address: SocketAddr) -> anyhow::Result<()> {
     let announcements =
         Announcements::bind(address).await.with_context(|| format!("cannot listen on {address}"))?;
-    eprintln!("Listening for announcements on {}", announcements.local_addr()?);
+    note(format_args!("Listening for announcements on {}", announcements.local_addr()?));
     let mut seen = HashSet::new();
     while seen.len() < MAX_DISCOVERED {
         let (Some(announce), sender) = announcements.receive().await? else { continue };
@@ -229,7 +224,7 @@ fn parse_destination(text: &str) -> Result<(PublicKey, Option<String>), Error> {
     if !text.contains('@') {
         return Ok((text.parse()?, None));
     }
-    text.parse().map(|PeerNetPeer { key, address }| (key, Some(address)))
+    text.parse().map(|PeerNetPeer { key, address, .. }| (key, Some(address)))
 }
 
 const MAX_JSON: u64 = 8 << 20;

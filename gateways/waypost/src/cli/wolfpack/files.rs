@@ -9,7 +9,7 @@ use waypost_wolfpack::crypto::{PublicKey, Sealed, SecretKey};
 use waypost_wolfpack::limits::MAX_MESSAGE_BYTES;
 use waypost_wolfpack::{Envelope, Event, State};
 
-use super::print_json;
+use super::{note, print_indented_json, read_text};
 
 pub(super) fn open(file: &Path, key_file: &Path, senders: &[PublicKey]) -> anyhow::Result<()> {
     let key: SecretKey =
@@ -26,8 +26,8 @@ pub(super) fn open(file: &Path, key_file: &Path, senders: &[PublicKey]) -> anyho
         Ok((sealed.open(&key.agree(&sender)?)?, sender))
     };
     let (envelopes, sender) = read().with_context(|| file.display().to_string())?;
-    eprintln!("Sealed by {sender}");
-    print_json(&envelopes)
+    note(format_args!("Sealed by {sender}"));
+    print_indented_json(&envelopes)
 }
 
 pub(super) fn replay(file: &Path, device: &str) -> anyhow::Result<()> {
@@ -35,9 +35,12 @@ pub(super) fn replay(file: &Path, device: &str) -> anyhow::Result<()> {
         .with_context(|| file.display().to_string())?;
     let skipped = envelopes.iter().filter(|envelope| envelope.event().is_none()).count();
     if skipped > 0 {
-        eprintln!("Not applied, for an unknown type or unfit data: {skipped} of {} events", envelopes.len());
+        note(format_args!(
+            "Not applied, for an unknown type or unfit data: {skipped} of {} events",
+            envelopes.len()
+        ));
     }
-    print_json(&State::replay(&envelopes, device))
+    print_indented_json(&State::replay(&envelopes, device))
 }
 
 /// `source` is JSON itself, or names a file of it.
@@ -54,10 +57,6 @@ pub(super) fn read_events(source: &str) -> anyhow::Result<Vec<Event>> {
         events.map_err(|error| anyhow!("not an event: {}", printable(&error.to_string())))?;
     ensure!(!events.is_empty(), "no event was given");
     Ok(events)
-}
-
-fn read_text(file: &Path, limit: u64) -> std::io::Result<String> {
-    if file == "-" { text::read_from(std::io::stdin(), limit) } else { text::read(file, limit) }
 }
 
 const MAX_FILE_BYTES: u64 = 1 << 30;

@@ -8,14 +8,12 @@ mod running;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use serde::Serialize;
 use waypost::Config;
 use waypost_libp2p::Multiaddr;
-use waypost_runtime::text::printable;
 use waypost_wolfpack::crypto::PublicKey;
 
 use self::client::Client;
-use super::print_result;
+use super::console::{ask, is_yes, note, print_indented_json, print_result, read_text};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -157,7 +155,7 @@ pub(crate) async fn run(command: Command, config: Config) -> anyhow::Result<()> 
         Command::Devices { json, .. } => running::devices(&node()?, json),
         Command::Status { json } => running::status(&node()?, json),
         Command::State { xpi: Some(id), out: Some(file) } => running::save_package(&node()?, &id, &file),
-        Command::State { .. } => print_json(&node()?.get::<waypost_wolfpack::State>("/state")?),
+        Command::State { .. } => print_indented_json(&node()?.get::<waypost_wolfpack::State>("/state")?),
         Command::Emit { events } => running::emit(&node()?, &files::read_events(&events)?),
         Command::SendTab { device, url, title } => running::send_tab(&node()?, &device, url, title),
         Command::Tabs { received: Some(id), .. } => running::receive_tab(&node()?, &id),
@@ -165,19 +163,4 @@ pub(crate) async fn run(command: Command, config: Config) -> anyhow::Result<()> 
         Command::Open { file, key_file, from } => files::open(&file, &key_file, &from),
         Command::Replay { file, device } => files::replay(&file, &device),
     }
-}
-
-/// JSON itself escapes only the first 32 of the characters that can steer a terminal.
-fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
-    let mut safe = String::new();
-    for character in serde_json::to_string_pretty(value)?.chars() {
-        let mut buffer = [0; 4];
-        let text = &*character.encode_utf8(&mut buffer);
-        if character <= '~' || printable(text) == text {
-            safe.push(character);
-        } else {
-            safe.extend(text.encode_utf16().map(|unit| format!("\\u{unit:04x}")));
-        }
-    }
-    print_result(safe)
 }

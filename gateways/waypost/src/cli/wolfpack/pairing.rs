@@ -11,7 +11,7 @@ use waypost_runtime::text::printable;
 use waypost_wolfpack::JoinOutcome;
 
 use super::client::{Client, Listed, Report};
-use super::print_result;
+use super::{ask, is_yes, note, print_result};
 
 pub(super) fn parse_code(text: &str) -> Result<String, &'static str> {
     let code = text.replace([' ', '-'], "");
@@ -44,19 +44,19 @@ fn host_session(node: &Client) -> anyhow::Result<()> {
     let (address, others) =
         own.addresses.split_first().context("this device listens nowhere; set --wolfpack-listen")?;
     let Session { code } = node.post("/pair/initiate", &())?;
-    eprintln!(
+    note(format_args!(
         "This device's fingerprint is {}. On the other device, within five minutes, run:",
         own.device.public_key_fingerprint
-    );
+    ));
     print_result(format_args!("waypost wolfpack join {code} --address {address}"))?;
-    others.iter().for_each(|other| eprintln!("  or use --address {other}"));
+    others.iter().for_each(|other| note(format_args!("  or use --address {other}")));
 
     let joiner = wait_for_joiner(node)?;
-    eprintln!("{joiner} asks to pair. It would be able to read and change everything.");
-    eprint!("Does it show the fingerprint {}? [y/N] ", joiner.public_key_fingerprint);
+    note(format_args!("{joiner} asks to pair. It would be able to read and change everything."));
+    ask(format_args!("Does it show the fingerprint {}?", joiner.public_key_fingerprint));
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
-    let accept = matches!(answer.trim().to_lowercase().as_str(), "y" | "yes");
+    let accept = is_yes(&answer);
     node.post::<IgnoredAny>(
         "/pair/respond",
         &json!({"accept": accept, "public_key_fingerprint": joiner.public_key_fingerprint}),
@@ -85,9 +85,9 @@ fn wait_for_joiner(node: &Client) -> anyhow::Result<Listed> {
 
 pub(super) fn join(node: &Client, code: &str, address: &str) -> anyhow::Result<()> {
     let fingerprint = node.get::<Report>("/device")?.device.public_key_fingerprint;
-    eprintln!(
+    note(format_args!(
         "This device's fingerprint is {fingerprint}. Waiting for the other device's user to accept it."
-    );
+    ));
     match node.post("/pair/connect", &json!({"code": code, "address": address.trim()}))? {
         JoinOutcome::Accepted(other) => print_result(format_args!(
             "Paired with {} ({}), whose fingerprint is {}",

@@ -11,11 +11,11 @@ use waypost_runtime::text::printable;
 use waypost_wolfpack::{Event, State, Tab, xpi};
 
 use super::client::{Client, Listed, Report};
-use super::{print_json, print_result};
+use super::{note, print_indented_json, print_result};
 
 pub(super) fn status(node: &Client, as_json: bool) -> anyhow::Result<()> {
     if as_json {
-        return print_json(&node.get::<Value>("/device")?);
+        return print_indented_json(&node.get::<Value>("/device")?);
     }
     let (own, paired): (Report, Vec<Listed>) = (node.get("/device")?, node.get("/devices")?);
     let connected = paired.iter().filter(|device| device.connected).count();
@@ -34,11 +34,11 @@ pub(super) fn status(node: &Client, as_json: bool) -> anyhow::Result<()> {
 
 pub(super) fn devices(node: &Client, as_json: bool) -> anyhow::Result<()> {
     if as_json {
-        return print_json(&node.get::<Value>("/devices")?);
+        return print_indented_json(&node.get::<Value>("/devices")?);
     }
     let paired: Vec<Listed> = node.get("/devices")?;
     if paired.is_empty() {
-        eprintln!("No device is paired; run `waypost wolfpack pair`.");
+        note("No device is paired; run `waypost wolfpack pair`.");
     }
     paired.iter().try_for_each(|device| {
         let presence = if device.connected { "connected" } else { "offline" };
@@ -72,10 +72,10 @@ pub(super) fn send_tab(
 pub(super) fn tabs(node: &Client, as_json: bool) -> anyhow::Result<()> {
     let tabs: BTreeMap<String, Tab> = node.get("/tabs")?;
     if as_json {
-        return print_json(&tabs);
+        return print_indented_json(&tabs);
     }
     if tabs.is_empty() {
-        eprintln!("No tab is waiting.");
+        note("No tab is waiting.");
     }
     tabs.iter().try_for_each(|(id, tab)| {
         // Terminals make links of addresses, so others are shown only by --json.

@@ -23,7 +23,7 @@ impl Node {
 }
 
 pub(super) fn rooms(config: &Config) -> Vec<RoomKind> {
-    if config.lifeline.enabled { Relay::rooms(&config.lifeline).into() } else { Vec::new() }
+    if config.lifeline.enabled { Relay::rooms(&config.lifeline) } else { Vec::new() }
 }
 
 pub(super) async fn start(node: &mut Assembly<'_>) -> Result<(), NodeError> {

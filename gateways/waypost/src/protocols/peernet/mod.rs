@@ -41,12 +41,11 @@ struct Listening(SocketAddr);
 
 /// Always, because a cluster may place a hub's room on a node that serves no PeerNet.
 pub(super) fn rooms(_config: &Config) -> Vec<RoomKind> {
-    vec![waypost_peernet::hub_rooms()]
+    waypost_peernet::hub_rooms()
 }
 
 pub(super) async fn start(node: &mut Assembly<'_>) -> Result<(), NodeError> {
     let settings = &node.config.peernet;
-    settings.check().map_err(service_error)?;
     let service = Arc::new(Service {
         config: node.config.clone(),
         runtime: node.runtime.clone(),

@@ -92,7 +92,7 @@ impl Settings {
 
     /// Names the setting that cannot work.
     pub(crate) fn check(&self) -> Result<(), String> {
-        self.options().validate().map_err(|error| format!("peernet.{error}"))?;
+        self.options().check().map_err(|error| format!("peernet.{error}"))?;
         if !(Duration::from_millis(10)..=Duration::from_secs(120)).contains(&self.announce_interval) {
             return Err("peernet.announce_interval must be from 10ms to 2m".into());
         }
@@ -140,6 +140,7 @@ impl Config {
 /// A PeerNet key and where to dial it, written `KEY@HOST:PORT`.
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(try_from = "String", into = "String")]
+#[non_exhaustive]
 pub struct PeerNetPeer {
     /// The peer's key.
     pub key: PublicKey,

@@ -15,16 +15,15 @@ use actix_web::{App, FromRequest, HttpRequest, HttpResponse, HttpServer, Respond
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use subtle::ConstantTimeEq;
 use waypost_libp2p::WolfpackNode;
-use waypost_runtime::Metrics;
+use waypost_runtime::{Metrics, Secret};
 use waypost_wolfpack::limits::{CODE_LIFETIME, MAX_MESSAGE_BYTES};
 use waypost_wolfpack::{Device, DeviceInfo, Error, Event};
 
 pub(super) fn serve(
     listener: TcpListener,
     node: Arc<WolfpackNode>,
-    token: String,
+    token: Secret,
     metrics: Metrics,
 ) -> io::Result<ServerHandle> {
     let api = Data::new(Api { node, token, metrics });
@@ -56,7 +55,7 @@ pub(super) fn serve(
 
 struct Api {
     node: Arc<WolfpackNode>,
-    token: String,
+    token: Secret,
     metrics: Metrics,
 }
 
@@ -87,8 +86,8 @@ impl FromRequest for Authorized {
         if !request.headers().get_all(header::ORIGIN).all(is_extension) {
             return refuse("origin", StatusCode::FORBIDDEN);
         }
-        let token = request.headers().get("x-wolfpack-token").map_or(&[][..], |token| token.as_bytes());
-        if !bool::from(token.ct_eq(api.token.as_bytes())) {
+        let token = request.headers().get("x-wolfpack-token").and_then(|token| token.to_str().ok());
+        if !token.is_some_and(|token| api.token.matches(token)) {
             return refuse("token", StatusCode::UNAUTHORIZED);
         }
         ready(Ok(Self(api.clone())))

@@ -6,11 +6,11 @@ mod settings;
 use std::sync::Arc;
 
 use waypost_libp2p::WolfpackNode;
-use waypost_runtime::{RoomKind, files};
+use waypost_runtime::files;
 
 pub use self::settings::Settings;
 use crate::assembly::{Assembly, service_error};
-use crate::{Config, Node, NodeError};
+use crate::{Node, NodeError};
 
 /// What this protocol adds to the crate's root.
 pub(crate) mod exports {
@@ -25,13 +25,8 @@ impl Node {
     }
 }
 
-pub(super) fn rooms(_config: &Config) -> Vec<RoomKind> {
-    Vec::new()
-}
-
 pub(super) async fn start(node: &mut Assembly<'_>) -> Result<(), NodeError> {
     let settings = &node.config.wolfpack;
-    settings.check().map_err(service_error)?;
     let Some(address) = settings.api else { return Ok(()) };
     let listener = std::net::TcpListener::bind(address).map_err(|cause| {
         service_error(format!("cannot listen on {address} for the Wolfpack API: {cause}"))
@@ -48,7 +43,7 @@ pub(super) async fn start(node: &mut Assembly<'_>) -> Result<(), NodeError> {
         WolfpackNode::start(node.runtime, node.values.clone(), &keys, settings.device(), settings.network());
     let wolfpack = Arc::new(starting.await.map_err(service_error)?);
     files::write_secret(&address_file, address.to_string().as_bytes())?;
-    let server = api::serve(listener, wolfpack.clone(), token, node.runtime.metrics().clone())?;
+    let server = api::serve(listener, wolfpack.clone(), token.into(), node.runtime.metrics().clone())?;
 
     node.announce(format!("Wolfpack API on http://{address}"));
     node.announce(format!("Wolfpack token in {}", token_file.display()));

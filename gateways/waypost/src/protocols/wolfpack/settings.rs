@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use waypost_libp2p::{Multiaddr, NetworkConfig};
-use waypost_wolfpack::DeviceConfig;
+use waypost_libp2p::{Multiaddr, NetworkOptions};
+use waypost_wolfpack::DeviceOptions;
 use waypost_wolfpack::crypto::NoncePolicy;
 
 use crate::Config;
@@ -39,8 +39,8 @@ pub struct Settings {
 
 impl Default for Settings {
     fn default() -> Self {
-        let DeviceConfig { name, nonces, repair_interval, .. } = DeviceConfig::default();
-        let NetworkConfig { listen, peers, mdns, kademlia, bootstrap, .. } = NetworkConfig::default();
+        let DeviceOptions { name, nonces, repair_interval, .. } = DeviceOptions::default();
+        let NetworkOptions { listen, peers, mdns, kademlia, bootstrap, .. } = NetworkOptions::default();
         Self { api: None, name, listen, peers, mdns, kademlia, bootstrap, repair_interval, nonces }
     }
 }
@@ -56,15 +56,15 @@ impl Settings {
         self.network().check().map_err(|error| format!("wolfpack: {error}"))
     }
 
-    pub(super) fn device(&self) -> DeviceConfig {
-        let mut device = DeviceConfig::default();
+    pub(super) fn device(&self) -> DeviceOptions {
+        let mut device = DeviceOptions::default();
         (device.name, device.nonces, device.repair_interval) =
             (self.name.clone(), self.nonces, self.repair_interval);
         device
     }
 
-    pub(super) fn network(&self) -> NetworkConfig {
-        let mut network = NetworkConfig::default();
+    pub(super) fn network(&self) -> NetworkOptions {
+        let mut network = NetworkOptions::default();
         (network.listen, network.peers) = (self.listen.clone(), self.peers.clone());
         (network.mdns, network.kademlia, network.bootstrap) =
             (self.mdns, self.kademlia, self.bootstrap.clone());

@@ -235,7 +235,7 @@ async fn a_hub_reaches_peers_across_a_cluster_and_after_a_node_dies() {
     let runtime =
         runtime.start(std::sync::Arc::new(waypost::runtime::store::MemoryStore::default())).unwrap();
     let dial = async |identity: Identity, hub: &str| {
-        let waypost::PeerNetPeer { key, address } = hub.parse().unwrap();
+        let waypost::PeerNetPeer { key, address, .. } = hub.parse().unwrap();
         let node = waypost::peernet::PeerNet::builder(identity, waypost::tcp::Tcp).start(&runtime).unwrap();
         node.expose("echo", Access::trusted(), |_, args| async { args }).unwrap();
         node.trust_until_restart(key).unwrap();

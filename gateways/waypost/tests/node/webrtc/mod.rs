@@ -14,11 +14,11 @@ use std::sync::Arc;
 
 use waypost::Node;
 use waypost::runtime::Negotiate;
-use waypost::webrtc::{WebRtc, WebRtcSettings};
+use waypost::webrtc::{WebRtc, WebRtcOptions};
 use waypost_testkit::NodeProcess;
 
 fn webrtc() -> Arc<dyn Negotiate> {
-    Arc::new(WebRtc::new(WebRtcSettings::loopback()))
+    Arc::new(WebRtc::new(WebRtcOptions::loopback()))
 }
 
 /// A node in this process, which can be stopped and started again at its address.

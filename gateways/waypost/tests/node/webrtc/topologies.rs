@@ -2,16 +2,17 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use futures::future::{BoxFuture, ready};
 use futures::{FutureExt, SinkExt, StreamExt, stream};
 use serde_json::json;
 use waypost::openfile::transport::{
-    CatchUp, Error, Event, OpId, Snapshot, State, TransportOptions, WebSocketTransport,
+    CatchUp, Error, Event, MeshTransport, OpId, Snapshot, State, Transport, TransportOptions,
+    WebSocketTransport,
 };
-use waypost::runtime::{Dial, WireReceiver, WireSender};
+use waypost::runtime::{ChannelSpec, DataChannel, Dial, Negotiate, WireReceiver, WireSender};
 use waypost::web::Dialer;
 use waypost_testkit::{Client, soon};
 
@@ -175,4 +176,39 @@ async fn a_mesh_that_cannot_be_reached_closes_with_the_cause_and_bad_offers_cost
         mute.send(json!({ "type": "answer", "fromPeer": "mute", "toPeer": "ben", "sdp": "junk" })).await;
     });
     assert!(outcome.unwrap_err().to_string().starts_with("no channel to a peer of the mesh: the answer"));
+}
+
+/// Makes offers that lead nowhere, and counts them.
+struct Unanswered(AtomicUsize);
+
+impl Negotiate for Unanswered {
+    fn offer(&self, _: ChannelSpec) -> BoxFuture<'_, io::Result<(String, Arc<dyn DataChannel>)>> {
+        self.0.fetch_add(1, Ordering::SeqCst);
+        Box::pin(ready(Err(io::Error::other("no route"))))
+    }
+
+    fn answer(
+        &self,
+        spec: ChannelSpec,
+        _: &str,
+    ) -> BoxFuture<'_, io::Result<(String, Arc<dyn DataChannel>)>> {
+        self.offer(spec)
+    }
+}
+
+#[tokio::test]
+async fn a_mesh_calls_64_of_65_peers() {
+    let table = Table::new(Topology::Mesh).await;
+    let (url, mut listed) = (format!("{}/signal", table.server.url), Vec::new());
+    for key in 0..65 {
+        let mut peer = Client::connect(&url).await;
+        peer.send(json!({ "type": "hello", "publicKey": key.to_string(), "sessionId": "game" })).await;
+        peer.expect("welcome").await;
+        listed.push(peer);
+    }
+    // Her key is the largest, so she calls nobody twice.
+    let (offers, dialer) = (Arc::new(Unanswered(0.into())), Arc::new(Dialer::default()));
+    let zoe = MeshTransport::new(&table.runtime, url, dialer, offers.clone(), options("zoe"));
+    assert!(soon("the calls to fail", zoe.connect()).await.is_err());
+    assert_eq!(offers.0.load(Ordering::SeqCst), 64);
 }

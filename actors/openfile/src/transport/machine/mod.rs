@@ -351,3 +351,6 @@ const EVENT_OVERHEAD: usize = 256;
 const MAX_EVENT_BYTES: usize = 4 << 20;
 const MAX_MEMBERS: usize = 65_536;
 const MAX_WANTED: usize = 16;
+
+#[cfg(test)]
+mod tests;

@@ -1,15 +1,13 @@
 //! Where an endpoint listens and whom it looks for.
 
 use libp2p::Multiaddr;
-use serde::{Deserialize, Serialize};
 
 use crate::{Error, address};
 
 /// Where an endpoint listens and whom it looks for. By default nothing leaves the machine.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct NetworkConfig {
+pub struct NetworkOptions {
     /// TCP and QUIC addresses to listen on. The default is a free port of each on 127.0.0.1.
     pub listen: Vec<Multiaddr>,
     /// Peers to stay connected to. `/p2p/ID` alone leaves the address to discovery.
@@ -22,7 +20,7 @@ pub struct NetworkConfig {
     pub bootstrap: Vec<Multiaddr>,
 }
 
-impl Default for NetworkConfig {
+impl Default for NetworkOptions {
     fn default() -> Self {
         let listen = ["/ip4/127.0.0.1/tcp/0", "/ip4/127.0.0.1/udp/0/quic-v1"];
         let listen = listen.map(|address| address.parse().expect("a valid literal")).into();
@@ -30,10 +28,10 @@ impl Default for NetworkConfig {
     }
 }
 
-impl NetworkConfig {
+impl NetworkOptions {
     /// Finds settings that cannot work, without opening a socket.
     pub fn check(&self) -> Result<(), Error> {
-        let refuse = |problem: String| Err(Error::Config(problem));
+        let refuse = |problem: String| Err(Error::Invalid(problem));
         let unusable = (self.listen.iter().find(|listen| address::port_of(listen).is_none()))
             .or_else(|| self.peers.iter().chain(&self.bootstrap).find(|peer| !address::is_dialable(peer)));
         if let Some(address) = unusable {

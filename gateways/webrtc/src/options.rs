@@ -6,7 +6,7 @@ use std::time::Duration;
 /// The settings of a [`WebRtc`](crate::WebRtc).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct WebRtcSettings {
+pub struct WebRtcOptions {
     /// The local addresses to offer. Empty, the default, means those of every interface.
     pub addresses: Vec<IpAddr>,
     /// STUN servers, as `host`, `host:port` or a `stun:` URL. There are none by default.
@@ -17,14 +17,14 @@ pub struct WebRtcSettings {
     pub silence_timeout: Duration,
 }
 
-impl WebRtcSettings {
+impl WebRtcOptions {
     /// Settings with which no packet leaves this machine.
     pub fn loopback() -> Self {
         Self { addresses: vec![Ipv4Addr::LOCALHOST.into()], ..Self::default() }
     }
 }
 
-impl Default for WebRtcSettings {
+impl Default for WebRtcOptions {
     fn default() -> Self {
         Self {
             addresses: Vec::new(),

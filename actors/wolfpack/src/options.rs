@@ -9,7 +9,7 @@ use crate::{Error, PeerId};
 /// A device's settings.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
-pub struct DeviceConfig {
+pub struct DeviceOptions {
     /// What other devices show for this one. Anybody who connects can read it.
     pub name: String,
     /// How the cipher and nonces of outgoing events are chosen.
@@ -20,7 +20,7 @@ pub struct DeviceConfig {
     pub tab_senders: Vec<PeerId>,
 }
 
-impl Default for DeviceConfig {
+impl Default for DeviceOptions {
     fn default() -> Self {
         Self {
             name: "Waypost".into(),
@@ -31,7 +31,7 @@ impl Default for DeviceConfig {
     }
 }
 
-impl DeviceConfig {
+impl DeviceOptions {
     /// Finds settings that cannot work.
     pub fn check(&self) -> Result<(), Error> {
         if self.name.is_empty() || self.name.len() > MAX_NAME_BYTES {
