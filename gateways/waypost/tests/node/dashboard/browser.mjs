@@ -68,7 +68,9 @@ const [alice, bob, carol] = [await join(MARKUP, "alice"), await join(MARKUP, "bo
 const traffic = setInterval(() => alice.send({ type: "op", op: {} }), 50);
 await sees('[aria-label="Connections"] b', /^3$/);
 await sees('[aria-label="Messages a second"] b', /[1-9]/);
-await sees('[aria-label="Commit latency, ms"] b', /[1-9]/);
+// Only a room's owner commits, and in a cluster that may be the other node.
+const elsewhere = row("rooms", MARKUP_SHOWN).locator(`.swatch:not([title="On ${name}"])`);
+await page.locator('[aria-label="Commit latency, ms"] b', { hasText: /[1-9]/ }).or(elsewhere).first().waitFor();
 await page.locator('[aria-label="Connections"] .line[d*="L"]').waitFor({ state: "attached" });
 clearInterval(traffic);
 
