@@ -136,7 +136,7 @@ fn sealed(plaintext: &str) -> Vec<EncryptedEvent> {
 fn seeds() -> Vec<Vec<u8>> {
     let (history, public_key) = (history(), SecretKey::from([1; 32]).public());
     let device = DeviceInfo { device_id: "a".into(), device_name: "A".into(), public_key };
-    let seed = |(dialect, is_joiner, events): (Dialect, bool, &[Envelope])| {
+    let seed = |((dialect, is_joiner), events): ((Dialect, bool), &[Envelope])| {
         let line = |letter: &str, message: Vec<u8>| letter.to_owned() + &String::from_utf8_lossy(&message);
         let ask = |request: Request| line("r", request.encode(dialect));
         let answer = |response: Response| line("q", response.encode(dialect));
@@ -169,7 +169,5 @@ fn seeds() -> Vec<Vec<u8>> {
     let ways = [Dialect::Spec, Dialect::Reference]
         .into_iter()
         .flat_map(|dialect| [(dialect, false), (dialect, true)]);
-    ways.zip(history.chunks(4))
-        .map(|((dialect, is_joiner), events)| seed((dialect, is_joiner, events)))
-        .collect()
+    ways.zip(history.chunks(4)).map(seed).collect()
 }

@@ -1,12 +1,9 @@
 //! Connections and streams, up to their limits and one past.
 
-use std::time::Duration;
-
 use tokio::sync::mpsc::Receiver;
 use tokio::task::JoinSet;
 use waypost_libp2p::{Endpoint, Incoming, Multiaddr, NetworkOptions, Service};
-
-const PATIENCE: Duration = Duration::from_secs(60);
+use waypost_testkit::{PATIENCE, soon};
 
 async fn endpoint(seed: u16, listens: bool) -> (Endpoint, Receiver<Incoming>) {
     let mut options = NetworkOptions::default();
@@ -16,7 +13,7 @@ async fn endpoint(seed: u16, listens: bool) -> (Endpoint, Receiver<Incoming>) {
 }
 
 async fn next(incoming: &mut Receiver<Incoming>) -> Incoming {
-    tokio::time::timeout(PATIENCE, incoming.recv()).await.unwrap().unwrap()
+    soon("an event", incoming.recv()).await.unwrap()
 }
 
 /// Connects as each seed in turn, and returns how many were taken before the first refusal.

@@ -107,14 +107,14 @@ impl Receiver<'_> {
     async fn admit(&self, mut request: Request) -> anyhow::Result<Option<Session>> {
         let device = request.device().clone();
         let is_approved = tokio::select! {
-                   biased;
-                   is_approved = self.terminal.confirm(format!("Accept files from {device}?")) => is_approved?,
-                   _ = request.withdrawn() => {
-                       self.terminal.note("");
-        self.terminal.note(format_args!("{} has given up", device.code));
-                       false
-                   }
-               };
+            biased;
+            is_approved = self.terminal.confirm(format!("Accept files from {device}?")) => is_approved?,
+            _ = request.withdrawn() => {
+                self.terminal.note("");
+                self.terminal.note(format_args!("{} has given up", device.code));
+                false
+            }
+        };
         if !is_approved {
             return Ok(None);
         }
