@@ -159,15 +159,17 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn a_node_runs_handlers_for_512_mib_of_arguments_whoever_calls() {
-        let (handles, args) = (Handles::new(), Term::binary(vec![0; (512 << 10) - 5]));
-        handles.insert("held", Access::trusted(), Box::new(|_, _| futures::future::pending().boxed()));
-        let start = |_| {
-            let request = Request { id: None, handle: Term::known_atom("held"), args: args.clone() };
-            Running::default().start(&handles, &Options::default(), [0; 32].into(), request)
-        };
-        let first_refusal =
-            (0..2000).map(start).enumerate().find_map(|(index, done)| Some((index, done?.outcome)));
-        assert_eq!(first_refusal, Some((1024, Err(Failure::Busy))));
+    async fn a_node_runs_handlers_for_512_mib_of_arguments_or_131_072_calls_whoever_calls() {
+        for (args, limit) in [(Term::binary(vec![0; (512 << 10) - 5]), 1024), (Term::nil(), 131_072)] {
+            let handles = Handles::new();
+            handles.insert("held", Access::trusted(), Box::new(|_, _| futures::future::pending().boxed()));
+            let start = |_| {
+                let request = Request { id: None, handle: Term::known_atom("held"), args: args.clone() };
+                Running::default().start(&handles, &Options::default(), [0; 32].into(), request)
+            };
+            let first_refusal =
+                (0..=limit).map(start).enumerate().find_map(|(index, done)| Some((index, done?.outcome)));
+            assert_eq!(first_refusal, Some((limit, Err(Failure::Busy))));
+        }
     }
 }

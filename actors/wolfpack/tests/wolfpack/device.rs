@@ -88,9 +88,12 @@ async fn a_full_clock_refuses_more_devices_but_not_this_one() {
 async fn a_subscriber_hears_that_it_lagged_and_that_the_device_stopped() {
     let device = Fixture::start().await;
     let mut changes = device.subscribe().await.unwrap();
-    for value in 0..=1024 {
+    device.emit([pref("k", 0)]).await.unwrap();
+    let mut later = device.subscribe().await.unwrap();
+    for value in 1..=1024 {
         device.emit([pref("k", value)]).await.unwrap();
     }
+    assert!(later.next().await.is_ok());
     assert_eq!(changes.next().await, Err(Interrupted::Lagged));
     let mut changes = device.subscribe().await.unwrap();
     drop(device);

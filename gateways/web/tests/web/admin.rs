@@ -1,9 +1,13 @@
 //! The admin listener: its guard, its API and the dashboard's files.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use actix_web::web;
 use futures::FutureExt;
 use serde_json::Value;
-use waypost_testkit::{Client, http, soon};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use waypost_testkit::{Client, eventually, http, soon};
 use waypost_web::admin::{AdminServer, AdminServing, AdminSettings};
 
 use crate::support::Server;
@@ -152,5 +156,40 @@ async fn a_connection_past_the_limit_waits_for_a_place() {
     assert!(tokio::time::timeout(std::time::Duration::from_millis(100), &mut late).await.is_err());
     drop(idle);
     assert_eq!(late.await.0, 200);
+    serving.stop().await;
+}
+
+#[tokio::test]
+async fn the_257th_connection_waits_until_one_ends() {
+    static ENTERED: AtomicUsize = AtomicUsize::new(0);
+    static LEAVE: Semaphore = Semaphore::const_new(0);
+    let (server, mut settings) = (Server::start(), AdminSettings::default());
+    settings.listen = ([127, 0, 0, 1], 0).into();
+    let mut admin = AdminServer::bind(&settings).unwrap();
+    let hold = async || {
+        ENTERED.fetch_add(1, Ordering::SeqCst);
+        LEAVE.acquire().await.unwrap().forget();
+        ENTERED.load(Ordering::SeqCst).to_string()
+    };
+    admin.extend_api(move |config| _ = config.route("/hold", web::post().to(hold)));
+    let (address, serving) = (admin.address().to_string(), admin.serve(&server.runtime).unwrap());
+    let entered = async |count| {
+        eventually("requests", async || (ENTERED.load(Ordering::SeqCst) >= count).then_some(())).await
+    };
+    let mut requests = JoinSet::new();
+    for count in 1..=257 {
+        let address = address.clone();
+        requests.spawn(async move { http(&address, "POST /api/hold", &[], "").await });
+        if count == 256 {
+            entered(256).await;
+        }
+    }
+    // A round trip elsewhere gives the last request time to be taken, if it could be.
+    Client::connect(&format!("ws://{}/echo/a", server.address)).await;
+    LEAVE.add_permits(1);
+    assert_eq!(soon("an answer", requests.join_next()).await.unwrap().unwrap(), (200, "256".into()));
+    entered(257).await;
+    LEAVE.add_permits(256);
+    assert!(requests.join_all().await.iter().all(|(status, _)| *status == 200));
     serving.stop().await;
 }

@@ -88,8 +88,9 @@ async fn a_reader_that_waits_stops_the_sender_and_loses_nothing() {
 async fn the_send_queue_has_a_limit() {
     let [a, _b] = pair().await;
     let message = Message::from(vec![0; MAX_MESSAGE_BYTES]);
-    let refusal = (0..40).find_map(|_| a.send(message.clone()).err());
-    assert_eq!(refusal.unwrap().kind(), ErrorKind::WouldBlock);
+    // Nothing leaves before this task yields, and 32 of these fill the 8 MiB.
+    (0..32).for_each(|_| a.send(message.clone()).unwrap());
+    assert_eq!(a.send(message).unwrap_err().kind(), ErrorKind::WouldBlock);
 }
 
 #[tokio::test]

@@ -63,5 +63,7 @@ mod tests {
             Reassembly::default().handle_message(framed.into()).map(|texts| texts.len())
         };
         assert_eq!([4 << 20, (4 << 20) + 1].map(take), [Some(1), None]);
+        // The length alone is enough to refuse.
+        assert_eq!(Reassembly::default().handle_message(vec![0xff; 4].into()), None);
     }
 }
